@@ -1,0 +1,1 @@
+"""Graph signals: files, trend filtering and pictures."""

@@ -1,0 +1,89 @@
+"""Joining a signal to a graph by id."""
+
+import re
+from dataclasses import dataclass
+from decimal import Decimal
+
+import numpy as np
+
+from .edges import EdgeList
+from .signal import Signal
+from .table import TOTALS, name_key
+
+_NUMBER = re.compile(r"[+-]?\d+(\.\d*)?([eE][+-]?\d{1,3})?")
+
+
+@dataclass
+class Problem:
+    """A graph and a signal on the same nodes: the signal's ids, then those only the graph has."""
+
+    ids: list[str]
+    edge_index: np.ndarray
+    edge_weight: np.ndarray | None
+    y: np.ndarray  # NaN where unobserved
+    sigma: np.ndarray | None
+    coordinates: np.ndarray | None
+    notes: list[str]
+
+
+def join(edges: EdgeList, signal: Signal) -> Problem:
+    """Match ids as text. `notes` reports those that only one of the two files has."""
+    import pandas as pd
+
+    known = pd.Index(signal.ids, dtype=object)
+    position = known.get_indexer(pd.Index(edges.ids, dtype=object))
+    absent = np.flatnonzero(position < 0)
+    position[absent] = len(signal.ids) + np.arange(len(absent))
+    in_graph = np.zeros(len(signal.ids) + len(absent), dtype=bool)
+    in_graph[position] = True
+    graph_only = [edges.ids[node] for node in absent]
+    signal_only = [signal.ids[node] for node in np.flatnonzero(~in_graph)]
+
+    _check_same_spelling(graph_only, signal_only)
+    if edges.ids and len(graph_only) == len(edges.ids):
+        raise ValueError(
+            f"no id in the signal ({_some(signal.ids)}) is in the graph ({_some(edges.ids)}); "
+            "check the id column (--id)"
+        )
+    last = signal.ids[-1]
+    if last in signal_only[-1:] and name_key(last) in TOTALS:
+        raise ValueError(f"the signal's last row, {last!r}, is a total and not a node; remove it")
+
+    notes = edges.notes + signal.notes
+    if signal_only:
+        notes.append(f"ids with no edge, kept as isolated nodes: {_count(signal_only)}")
+    if graph_only:
+        notes.append(f"ids not in the signal, treated as unobserved: {_count(graph_only)}")
+
+    def padded(array: np.ndarray) -> np.ndarray:
+        return np.concatenate([array, np.full((len(absent), *array.shape[1:]), np.nan)])
+
+    y, sigma = padded(signal.values), None
+    if signal.sigma is not None:
+        # An unobserved node's sigma is never used, but must be a valid one.
+        typical = np.median(signal.sigma[~np.isnan(signal.values)])
+        sigma = np.where(np.isnan(y), typical, padded(signal.sigma))
+    coordinates = None if signal.coordinates is None else padded(signal.coordinates)
+    ids = signal.ids + graph_only
+    return Problem(ids, position[edges.edge_index], edges.edge_weight, y, sigma, coordinates, notes)
+
+
+def _check_same_spelling(graph_only: list[str], signal_only: list[str]) -> None:
+    """A spreadsheet turns 01001 into 1001, which would silently cut a node off from its value."""
+    if not graph_only or not signal_only:
+        return
+    numbers = {Decimal(id_): id_ for id_ in graph_only if _NUMBER.fullmatch(id_)}
+    for id_ in signal_only:
+        if _NUMBER.fullmatch(id_) and Decimal(id_) in numbers:
+            raise ValueError(
+                f"the graph has the id {numbers[Decimal(id_)]!r} and the signal has {id_!r}; ids "
+                "are matched as text, so write them alike in both files"
+            )
+
+
+def _some(ids: list[str]) -> str:
+    return ", ".join(map(repr, ids[:3])) + (", ..." if len(ids) > 3 else "")
+
+
+def _count(ids: list[str]) -> str:
+    return f"{len(ids):,} ({_some(ids)})"

@@ -1,0 +1,1 @@
+"""Numba kernels on NumPy arrays. Importing this package imports Numba, so it is done on use."""

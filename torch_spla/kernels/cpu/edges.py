@@ -1,0 +1,118 @@
+"""Total variation over a list of edges, on `x` of shape `[nodes, features, chains]`.
+
+`edges` is `(source, target, weight)`. An empty `weight` means ones; empty `steps`, one step size.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .compiler import inline, kernel
+from .simd import load, maximum, minimum, store, times_sign
+
+
+def for_lanes(lanes: int) -> Any:
+    """The two operations on one edge, for `lanes` columns that start at offsets `u` and `v`."""
+
+    @inline
+    def close_gap(x: Any, u: int, v: int, limit: float, share: float) -> None:
+        """The edge's prox: the gap closes by at most `limit`, and `u` moves `share` of that."""
+        at_u, at_v = load(x, u, lanes), load(x, v, lanes)
+        closed = minimum(maximum(at_u - at_v, -limit), limit)
+        moved = closed * share
+        store(x, u, at_u - moved)
+        store(x, v, at_v + (closed - moved))
+
+    @inline
+    def add_flow(out: Any, x: Any, u: int, v: int, weight: float) -> None:
+        """Add the subgradient of `weight * |x_u - x_v|` to `out`."""
+        flow = times_sign(weight, load(x, u, lanes) - load(x, v, lanes))
+        store(out, u, load(out, u, lanes) + flow)
+        store(out, v, load(out, v, lanes) - flow)
+
+    return close_gap, add_flow
+
+
+_close_1, _flow_1 = for_lanes(1)
+_close_16, _flow_16 = for_lanes(16)
+
+
+@inline
+def _edge(edges: Any, edge: int, steps: Any, scale: Any) -> Any:
+    source, target, weight = edges
+    u, v = source[edge], target[edge]
+    limit = scale * weight[edge] if weight.size else scale
+    if steps.size:
+        both = steps[u] + steps[v]
+        return u, v, limit * both, steps[u] / both
+    return u, v, limit + limit, np.float32(0.5)
+
+
+@kernel
+def sweep(start: int, stop: int, x: Any, edges: Any, steps: Any, scale: Any, back: bool) -> None:
+    """Each edge's prox in turn, on the columns `start` to `stop` of `x` as `[nodes, width]`."""
+    count, width = edges[0].size, x.shape[1] * x.shape[2]
+    first, stride = (count - 1, -1) if back else (0, 1)
+    if width == 1:
+        for i in range(count):
+            u, v, limit, share = _edge(edges, np.uint64(first + stride * i), steps, scale)
+            _close_1(x, u, v, limit, share)
+    elif stop - start == 16:
+        for i in range(count):
+            u, v, limit, share = _edge(edges, np.uint64(first + stride * i), steps, scale)
+            _close_16(x, u * width + start, v * width + start, limit, share)
+    else:
+        whole = stop - (stop - start) % 16
+        for i in range(count):
+            u, v, limit, share = _edge(edges, np.uint64(first + stride * i), steps, scale)
+            for column in range(start, whole, 16):
+                _close_16(x, u * width + column, v * width + column, limit, share)
+            for column in range(whole, stop):
+                _close_1(x, u * width + column, v * width + column, limit, share)
+
+
+@kernel
+def sweep_coupled(x: Any, edges: Any, steps: Any, scale: Any, back: bool) -> None:
+    """The sweep for the Euclidean norm of each edge's difference of features."""
+    count = edges[0].size
+    for i in range(count):
+        u, v, limit, share = _edge(edges, count - 1 - i if back else i, steps, scale)
+        for chain in range(x.shape[2]):
+            squares = 0.0
+            for feature in range(x.shape[1]):
+                squares += (x[u, feature, chain] - x[v, feature, chain]) ** 2
+            fraction = 1.0 if squares <= limit * limit else limit / math.sqrt(squares)
+            for feature in range(x.shape[1]):
+                closed = (x[u, feature, chain] - x[v, feature, chain]) * fraction
+                x[u, feature, chain] -= closed * share
+                x[v, feature, chain] += closed * (1 - share)
+
+
+@kernel
+def add_subgradient(out: Any, x: Any, edges: Any, scale: Any) -> None:
+    source, target, weight = edges
+    width = x.shape[1] * x.shape[2]
+    whole = width - width % 16
+    for edge in range(source.size):
+        u, v = source[edge] * width, target[edge] * width
+        size = scale * weight[edge] if weight.size else scale
+        for column in range(0, whole, 16):
+            _flow_16(out, x, u + column, v + column, size)
+        for column in range(whole, width):
+            _flow_1(out, x, u + column, v + column, size)
+
+
+@kernel
+def dual_sweep(x: Any, flows: Any, edges: Any, steps: Any, scale: float, back: bool) -> None:
+    """Coordinate ascent on the dual of the full prox: each edge's flow in turn, for `x[nodes]`."""
+    source, target, weight = edges
+    first, stride = (source.size - 1, -1) if back else (0, 1)
+    for i in range(source.size):
+        edge = np.uint64(first + stride * i)
+        u, v = source[edge], target[edge]
+        limit = scale * weight[edge] if weight.size else scale
+        flow = min(max(flows[edge] + (x[u] - x[v]) / (steps[u] + steps[v]), -limit), limit)
+        change, flows[edge] = flow - flows[edge], flow
+        x[u] -= steps[u] * change
+        x[v] += steps[v] * change

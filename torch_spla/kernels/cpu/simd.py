@@ -1,0 +1,223 @@
+"""A SIMD vector type for Numba, with Python's operators.
+
+Numba's loop vectoriser gives up on a sweep over edges and on Philox. With explicit vectors LLVM
+picks the host's instructions, and splits a vector that is wider than the host's registers.
+A scalar beside a vector is converted to the vector's element type.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+from numba.extending import models, overload, register_model
+
+intrinsic: Any = extending.intrinsic  # Numba's own annotation counts the typing context
+_INT32 = ir.IntType(32)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def _shuffle(builder: Any, value: Any, order: list[int]) -> Any:
+    indices = ir.Constant(ir.VectorType(_INT32, len(order)), order)
+    return builder.shuffle_vector(value, value, indices)
+
+
+def _broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> Any:
+    if isinstance(given, Vector):
+        return value
+    scalar = context.cast(builder, value, given, wanted.dtype)
+    single = builder.insert_element(ir.VectorType(scalar.type, 1)(None), scalar, _INT32(0))
+    return _shuffle(builder, single, [0] * wanted.lanes)
+
+
+def _lanewise(emit: Callable[..., Any]) -> Any:
+    """An intrinsic of two operands, at least one of them a vector."""
+
+    @intrinsic
+    def operation(_: Any, left: Any, right: Any) -> Any:
+        vector = left if isinstance(left, Vector) else right
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            a, b = (
+                _broadcast(context, builder, value, given, vector)
+                for value, given in zip(values, signature.args, strict=True)
+            )
+            return emit(builder, a, b)
+
+        return vector(left, right), generate
+
+    return operation
+
+
+def _define_operator(operators: tuple[Any, Any], on_floats: str | None, on_ints: str) -> None:
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        if isinstance(a.type.element, ir.IntType):
+            return getattr(builder, on_ints)(a, b)
+        return getattr(builder, str(on_floats))(a, b, flags=["contract"])
+
+    operation = _lanewise(emit)
+
+    def resolve(left, right):  # type: ignore[no-untyped-def]  # Numba compares the annotations
+        if isinstance(left, Vector) or isinstance(right, Vector):
+            return lambda left, right: operation(left, right)
+
+    for python_operator in operators:
+        overload(python_operator, jit_options={"forceinline": True})(resolve)
+
+
+_define_operator((operator.add, operator.iadd), "fadd", "add")
+_define_operator((operator.sub, operator.isub), "fsub", "sub")
+_define_operator((operator.mul, operator.imul), "fmul", "mul")
+_define_operator((operator.truediv, operator.itruediv), "fdiv", "udiv")
+_define_operator((operator.xor, operator.ixor), None, "xor")
+_define_operator((operator.and_, operator.iand), None, "and_")
+_define_operator((operator.lshift, operator.ilshift), None, "shl")
+_define_operator((operator.rshift, operator.irshift), None, "lshr")
+
+minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+
+
+def _times_sign(builder: Any, a: Any, b: Any) -> Any:
+    zero = a.type(None)
+    negative = builder.select(builder.fcmp_ordered("<", b, zero), builder.fneg(a), zero)
+    return builder.select(builder.fcmp_ordered(">", b, zero), a, negative)
+
+
+times_sign = _lanewise(_times_sign)
+
+
+def _call_llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    signature = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
+
+
+def _suffix(vector: Vector) -> str:
+    return f"v{vector.lanes}f{vector.dtype.bitwidth}"
+
+
+@intrinsic
+def sqrt(_: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _call_llvm(builder, f"llvm.sqrt.{_suffix(vector)}", values[0].type, values[0])
+
+    return vector(vector), generate
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of a float vector's lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        value = values[0]
+        while (half := value.type.count // 2) > 0:
+            low = _shuffle(builder, value, list(range(half)))
+            value = builder.fadd(low, _shuffle(builder, value, list(range(half, 2 * half))))
+        return builder.extract_element(value, _INT32(0))
+
+    return vector.dtype(vector), generate
+
+
+@intrinsic(prefer_literal=True)
+def lane_numbers(_: Any, lanes: Any) -> Any:
+    """0, 1, 2, ... as unsigned 64-bit integers."""
+    count = lanes.literal_value
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return ir.VectorType(ir.IntType(64), count)(list(range(count)))
+
+    return Vector(types.uint64, count)(lanes), generate
+
+
+@intrinsic
+def low_half(_: Any, vector: Any) -> Any:
+    """The low 32 bits of each lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.trunc(values[0], ir.VectorType(_INT32, vector.lanes))
+
+    return Vector(types.uint32, vector.lanes)(vector), generate
+
+
+@intrinsic
+def reinterpret(_: Any, vector: Any, kind: Any) -> Any:
+    """The same bits as another element type."""
+    result = Vector(kind.instance_type, vector.lanes)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], context.get_value_type(result))
+
+    return result(vector, kind), generate
+
+
+@intrinsic
+def convert(_: Any, vector: Any, kind: Any) -> Any:
+    """Signed integers as floats, or floats as floats at least as wide."""
+    result = Vector(kind.dtype, vector.lanes)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        widen = builder.sitofp if isinstance(vector.dtype, types.Integer) else builder.fpext
+        return widen(values[0], context.get_value_type(result))
+
+    return result(vector, kind), generate
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any, vector: Vector) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    index = context.cast(builder, values[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(data, [index]), context.get_value_type(vector).as_pointer())
+
+
+@intrinsic(prefer_literal=True)
+def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """`array.flat[index : index + lanes]` of a contiguous array, with no bounds check."""
+    vector = Vector(array.dtype, lanes.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values, vector), align=1)
+
+    return vector(array, index, lanes), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    if vector.dtype != array.dtype:
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _address(context, builder, signature, values, vector), align=1)
+
+    return types.void(array, index, vector), generate
+
+
+@intrinsic(prefer_literal=True)
+def repeat(_: Any, vector: Any, times: Any) -> Any:
+    """Each lane `times` times over, as `numpy.repeat`."""
+    order = [lane for lane in range(vector.lanes) for _ in range(times.literal_value)]
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _shuffle(builder, values[0], order)
+
+    return Vector(vector.dtype, len(order))(vector, times), generate
+
+
+@intrinsic
+def trailing_zeros(_: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], ir.IntType(1)(0))
+
+    return bits(bits), generate

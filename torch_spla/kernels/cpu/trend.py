@@ -1,0 +1,144 @@
+"""Many momentum steps of graph trend filtering in one call, with their running sums.
+
+Chains come in blocks of WIDTH, each block a flat `[nodes, WIDTH]` array, so an edge is one vector
+operation for a block and a thread runs its blocks without waiting for any other.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..trend import WIDTH
+from .compiler import inline, kernel
+from .edges import for_lanes
+from .philox import BLOCK, LANES, normals
+from .simd import convert, load, repeat, store, total
+
+_NODES = LANES // WIDTH  # in one full vector
+_close_gap, _add_flow = for_lanes(WIDTH)
+
+
+@inline
+def _per_node(values: Any, i: int) -> Any:
+    return repeat(load(values, i >> 3, _NODES), WIDTH)
+
+
+@inline
+def _sweep(proposal: Any, edges: Any, back: bool) -> None:
+    source, target, _, limit, share = edges
+    first, stride = (source.size - 1, -1) if back else (0, 1)
+    for i in range(source.size):
+        edge = np.uint64(first + stride * i)
+        _close_gap(proposal, source[edge] * WIDTH, target[edge] * WIDTH, limit[edge], share[edge])
+
+
+@inline
+def _propose(x: Any, proposal: Any, nodes: Any) -> None:
+    y, _, pull, _, _, _ = nodes
+    for i in range(0, x.size, LANES):
+        here = load(x, i, LANES)
+        store(proposal, i, here - (here - _per_node(y, i)) * _per_node(pull, i))
+
+
+@inline
+def _move(x: Any, velocity: Any, proposal: Any, nodes: Any, key: Any) -> None:
+    """The momentum rule, and the next step's gradient move while `x` is at hand."""
+    y, _, pull, momentum, spread, _ = nodes
+    for block in range(0, x.size, BLOCK):
+        i = block
+        for normal in normals(key[0], key[1], key[2], block):
+            old = load(x, i, LANES)
+            kicked = load(velocity, i, LANES) + (load(proposal, i, LANES) - old)
+            noise = convert(normal, x.dtype) * _per_node(spread, i)
+            refreshed = kicked * _per_node(momentum, i) + noise
+            new = old + (kicked + refreshed)
+            store(velocity, i, refreshed)
+            store(x, i, new)
+            store(proposal, i, new - (new - _per_node(y, i)) * _per_node(pull, i))
+            i += LANES
+
+
+@inline
+def _add_position(x: Any, first: Any, second: Any, centre: Any) -> None:
+    for i in range(0, x.size, LANES):
+        offset = load(x, i, LANES) - _per_node(centre, i)
+        store(first, i, load(first, i, LANES) + offset)
+        store(second, i, load(second, i, LANES) + offset * offset)
+
+
+@inline
+def _add_slope(x: Any, slope: Any, virial: Any, fisher: Any, nodes: Any, edges: Any) -> None:
+    """Add the products of the exact subgradient of the potential, using `slope` as scratch."""
+    y, precision, _, _, _, centre = nodes
+    source, target, weight, _, _ = edges
+    for i in range(0, x.size, LANES):
+        store(slope, i, (load(x, i, LANES) - _per_node(y, i)) * _per_node(precision, i))
+    for edge in range(source.size):
+        _add_flow(slope, x, source[edge] * WIDTH, target[edge] * WIDTH, weight[edge])
+    for i in range(0, x.size, LANES):
+        here, offset = load(slope, i, LANES), load(x, i, LANES) - _per_node(centre, i)
+        store(virial, i, load(virial, i, LANES) + here * offset)
+        store(fisher, i, load(fisher, i, LANES) + here * here)
+
+
+@inline
+def _copy_draw(x: Any, draws: Any, block: int, slot: int, offset: Any, unit: float) -> None:
+    for lane in range(WIDTH):
+        draw = draws[block * WIDTH + lane, slot]
+        for node in range(draw.size):
+            draw[node] = offset[node] + unit * x[np.uint64(node * WIDTH + lane)]
+
+
+@kernel
+def advance(
+    start: int, stop: int, state: Any, nodes: Any, edges: Any, key: Any, plan: Any, record: Any
+) -> None:
+    """Run the blocks `start` to `stop` for `count` draws of `thin` steps.
+
+    Draws are numbered on from `seen`. Each is added to the sums, every `slope_every`-th has its
+    slope added, and every `stride`-th is stored, unless `draws` is empty.
+    """
+    seed, first_step = key
+    count, thin, seen, slope_every, stride = plan
+    sums, draws, offset, unit = record
+    for block in range(start, stop):
+        x, velocity, proposal = state[0, block], state[1, block], state[2, block]
+        step = first_step
+        _propose(x, proposal, nodes)
+        for draw in range(seen + 1, seen + count + 1):
+            for _ in range(thin):
+                _sweep(proposal, edges, step & 1 == 1)
+                _move(x, velocity, proposal, nodes, (seed, step, block))
+                step += 1
+            _add_position(x, sums[0, block], sums[1, block], nodes[5])
+            if draw % slope_every == 0:
+                _add_slope(x, proposal, sums[2, block], sums[3, block], nodes, edges)
+                _propose(x, proposal, nodes)
+            if draws.size and draw % stride == 0:
+                _copy_draw(x, draws, block, draw // stride - 1, offset, unit)
+
+
+@kernel
+def across_chains(start: int, stop: int, values: Any, mean: Any, variance: Any) -> None:
+    """Each node's mean and sample variance over the chains of `values[blocks, nodes * WIDTH]`."""
+    chains = values.shape[0] * WIDTH
+    for node in range(start, stop):
+        first = load(values, node * WIDTH, WIDTH)
+        for block in range(1, values.shape[0]):
+            first += load(values, block * values.shape[1] + node * WIDTH, WIDTH)
+        mean[node] = total(first) / chains
+        second = first * 0
+        for block in range(values.shape[0]):
+            deviation = load(values, block * values.shape[1] + node * WIDTH, WIDTH) - mean[node]
+            second += deviation * deviation
+        variance[node] = total(second) / (chains - 1)
+
+
+@kernel
+def edge_constants(edges: Any, steps: Any) -> None:
+    """Fill each edge's `limit` and `share` for the nodes' step sizes."""
+    source, target, weight, limit, share = edges
+    for edge in range(source.size):
+        both = steps[source[edge]] + steps[target[edge]]
+        limit[edge] = weight[edge] * both
+        share[edge] = steps[source[edge]] / both

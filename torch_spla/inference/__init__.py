@@ -1,0 +1,1 @@
+"""Running chains: warm-up, tuning, the posterior and its diagnostics."""

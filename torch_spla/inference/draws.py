@@ -1,0 +1,56 @@
+"""Stored draws, thinned evenly to stay within a memory budget."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from .. import arguments
+
+DEFAULT_MAX_BYTES = 2**30
+
+
+class DrawStore:
+    """Keeps every `stride`-th draw on the CPU, and doubles the stride whenever it is full.
+
+    `like` has one draw `[chains, ...]` of each site. `expected` is the number of draws to come,
+    and `limit` the most worth keeping, where they are known.
+    """
+
+    def __init__(
+        self,
+        like: Mapping[str, Tensor],
+        max_bytes: int,
+        expected: int | None = None,
+        limit: int = 2**20,
+    ) -> None:
+        each = max(1, sum(x.numel() * x.element_size() for x in like.values()))
+        self.capacity = min(arguments.count("max_bytes", max_bytes) // each, expected or limit)
+        if self.capacity == 0:
+            raise ValueError(f"max_bytes={max_bytes} cannot hold one draw, which takes {each}")
+        self.stride = 1 if expected is None else -(-expected // self.capacity)
+        self.seen = 0
+        # The system backs these pages only when a draw is written to them.
+        self.buffers = {
+            name: torch.empty(len(x), self.capacity, *x.shape[1:], dtype=x.dtype, device="cpu")
+            for name, x in like.items()
+        }
+
+    def make_room(self, coming: int) -> None:
+        while (self.seen + coming) // self.stride > self.capacity:
+            for buffer in self.buffers.values():
+                for slot in range(self.seen // self.stride // 2):
+                    buffer[:, slot] = buffer[:, 2 * slot + 1]
+            self.stride *= 2
+
+    def add(self, draw: Mapping[str, Tensor]) -> None:
+        self.make_room(1)
+        slot, skipped = divmod(self.seen + 1, self.stride)
+        if not skipped:
+            for name, x in draw.items():
+                self.buffers[name][:, slot - 1] = x
+        self.seen += 1
+
+    def stored(self) -> dict[str, Tensor]:
+        """Views of shape `[chains, draws, ...]`."""
+        return {name: kept[:, : self.seen // self.stride] for name, kept in self.buffers.items()}

@@ -1,0 +1,121 @@
+"""The one chain driver: progress, Ctrl-C, and the posterior of what has been drawn."""
+
+import signal
+import threading
+from collections.abc import Mapping
+from types import FrameType, TracebackType
+from typing import Any
+
+from tqdm import tqdm
+
+from .chains import Chains
+from .draws import DrawStore
+from .posterior import Posterior
+from .sums import Estimates, RunningSums
+
+_QUIET_SECONDS = 2.0  # a run shorter than this shows no progress bar
+
+
+class Run:
+    """Drives `chains` inside a `with` block.
+
+    Whatever exception ends the block gets the attribute `posterior`: the draws kept so far, or
+    None. Ctrl-C waits for the present call to end, so that they are whole; a second one does not.
+    """
+
+    def __init__(self, chains: Chains, progress: bool, total_steps: int | None = None) -> None:
+        self.chains = chains
+        self.info: dict[str, Any] = {}
+        self.sums: Mapping[str, RunningSums] = {}
+        self.store: DrawStore | None = None
+        self._progress, self._total = progress, total_steps
+        self._first_step = self._first_kept_step = chains.steps
+        self._interrupted = self._handles_interrupts = False
+
+    def __enter__(self) -> "Run":
+        self._bar = tqdm(
+            desc="warm-up",
+            total=self._total,
+            unit="step",
+            delay=_QUIET_SECONDS,
+            leave=False,
+            disable=not self._progress,
+        )
+        self._handles_interrupts = (
+            threading.current_thread() is threading.main_thread()
+            and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        )
+        if self._handles_interrupts:
+            signal.signal(signal.SIGINT, self._note_interrupt)
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        self._bar.close()
+        if self._handles_interrupts:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+        late = KeyboardInterrupt() if error is None and self._interrupted else None
+        if (failure := error or late) is not None:
+            posterior = self.posterior() if self.store is not None and self.store.seen else None
+            failure.posterior = posterior  # type: ignore[attr-defined]
+            if posterior is not None:
+                failure.add_note(
+                    "The draws so far are this exception's `posterior` "
+                    "(at a prompt: sys.last_value.posterior)."
+                )
+        if late is not None:
+            raise late
+
+    def _note_interrupt(self, number: int, frame: FrameType | None) -> None:
+        if self._interrupted:
+            raise KeyboardInterrupt
+        self._interrupted = True
+
+    def tick(self, steps: int) -> None:
+        """Count work that has been done, and give way to Ctrl-C."""
+        self._bar.update(steps)
+        if self._interrupted:
+            raise KeyboardInterrupt
+
+    def _advance(
+        self, count: int, sums: Mapping[str, RunningSums] | None, store: DrawStore | None
+    ) -> None:
+        while count > 0:
+            now = min(count, self.chains.draws_per_call())
+            self.chains.advance(now, sums, store)
+            count -= now
+            self.tick(now * self.chains.thin)
+
+    def discard(self, count: int) -> None:
+        self._advance(count, None, None)
+
+    def window(self, count: int) -> dict[str, Estimates]:
+        """Take `count` draws of warm-up, and return what they show."""
+        self.sums, self.store = {}, None
+        self._bar.set_description("warm-up", refresh=False)
+        sums = self.chains.new_sums(count)
+        self._advance(count, sums, None)
+        return {name: site.estimates() for name, site in sums.items()}
+
+    def start_keeping(self, store: DrawStore, expected_draws: int) -> None:
+        self.sums = {}  # free the old sums first
+        self.sums, self.store = self.chains.new_sums(expected_draws), store
+        self._first_kept_step = self.chains.steps
+        self._bar.set_description("sampling", refresh=False)
+
+    def keep(self, count: int) -> None:
+        self._advance(count, self.sums, self.store)
+
+    def estimates(self) -> dict[str, Estimates]:
+        return {name: site.estimates() for name, site in self.sums.items()}
+
+    def posterior(self, estimates: Mapping[str, Estimates] | None = None) -> Posterior:
+        assert self.store is not None
+        info = {
+            "warmup_steps": self._first_kept_step - self._first_step,
+            "steps": self.store.seen * self.chains.thin,
+            **self.info,
+        }
+        statistics = self.chains.statistics(estimates or self.estimates())
+        return Posterior(self.store.stored(), statistics, self.store.seen, info)

@@ -1,0 +1,124 @@
+"""The result of a run."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import arguments
+from ..errors import SamplingWarning
+from . import diagnostics
+from .summary import Summary
+from .sums import MIN_GROUPS, Statistics
+
+
+class Posterior:
+    """Draws and their summaries, by site name.
+
+    Attributes:
+        mean, std: over every draw of the run, whether it was stored or not.
+        num_chains, num_draws: the stored draws are `num_draws` from each chain, evenly spaced.
+        info: the run's length and settings, as plain values.
+    """
+
+    def __init__(
+        self,
+        draws: Mapping[str, Tensor],
+        statistics: Mapping[str, Statistics],
+        draws_seen: int,
+        info: Mapping[str, Any],
+    ) -> None:
+        self._draws, self._statistics, self._draws_seen = dict(draws), dict(statistics), draws_seen
+        self._diagnostics: dict[str, dict[str, Tensor]] = {}
+        self.mean = {name: site.mean for name, site in statistics.items()}
+        self.std = {name: site.std for name, site in statistics.items()}
+        self.num_chains, self.num_draws = next(iter(draws.values())).shape[:2]
+        self.info = dict(info)
+
+    def __repr__(self) -> str:
+        sites = ", ".join(f"{name}: {list(mean.shape)}" for name, mean in self.mean.items())
+        return f"Posterior({sites}; {self.num_chains} chains of {self.num_draws} stored draws)"
+
+    def get_samples(self, group_by_chain: bool = False) -> dict[str, Tensor]:
+        """The stored draws, `[draws, ...]` or `[chains, draws, ...]`, as Pyro's MCMC gives them."""
+        return {
+            name: (draws if group_by_chain else draws.flatten(0, 1)).to(self.mean[name].device)
+            for name, draws in self._draws.items()
+        }
+
+    def quantile(self, q: float | Sequence[float] | Tensor) -> dict[str, Tensor]:
+        """Quantiles of the stored draws. Several `q` add a leading dimension."""
+        levels = arguments.real_tensor("q", q).cpu()
+        arguments.require("q", levels, (levels >= 0) & (levels <= 1), "between 0 and 1")
+        if not self.num_draws:
+            raise ValueError("the run ended before it stored a draw, so it has no quantiles")
+        found = {}
+        for name, mean in self.mean.items():
+            draws = self._draws[name].to(mean.dtype).numpy()
+            values = np.asarray(np.quantile(draws, levels.numpy(), axis=(0, 1)))
+            found[name] = torch.from_numpy(values).to(mean)
+        return found
+
+    def diagnostics(self) -> dict[str, dict[str, Tensor]]:
+        """For each site, tensors of its shape: `r_hat`, `ess`, `bias` and `bias_error`.
+
+        `bias` is E[(x - mean) * dU/dx] / temperature. It is 1 at the target, so its distance from
+        1, beyond its standard error `bias_error`, is the step size's doing. It is NaN where that
+        identity does not hold: under a constraint, or at temperature 0.
+        """
+        for name, site in self._statistics.items():
+            if name in self._diagnostics:
+                continue
+            if self.num_chains >= MIN_GROUPS and self.num_draws < self._draws_seen:
+                total = self.num_chains * self._draws_seen
+                r_hat, ess = diagnostics.from_chain_means(site.mean_error, self.num_chains, total)
+            else:
+                r_hat, ess = diagnostics.from_draws(self._draws[name])
+            self._diagnostics[name] = {
+                "r_hat": r_hat.to(site.mean.device),
+                "ess": ess.to(site.mean.device),
+                "bias": site.bias,
+                "bias_error": site.bias_error,
+            }
+        return {name: dict(site) for name, site in self._diagnostics.items()}
+
+    def problems(self) -> list[str]:
+        """What the diagnostics find wrong, each with its remedy. Empty for a sound run."""
+        found = []
+        if self._draws_seen * self.num_chains < diagnostics.MIN_ESS and self.num_draws < 4:
+            found.append("there are too few draws for an effective sample size (ESS). Run longer.")
+        for name, site in self.diagnostics().items():
+            found += diagnostics.mixing_problems(name, site["r_hat"], site["ess"])
+            found += diagnostics.bias_problems(name, site["bias"], site["bias_error"])
+        return found
+
+    def summary(self, prob: float = 0.95) -> Summary:
+        """Moments, a central interval and diagnostics by site. It prints as a table."""
+        if not 0 < arguments.number("prob", prob) < 1:
+            raise ValueError(f"prob must be between 0 and 1, got {prob}")
+        quantiles = self.quantile([(1 - prob) / 2, 0.5, (1 + prob) / 2])
+        labels = (f"{50 * (1 - prob):.3g}%", "median", f"{50 * (1 + prob):.4g}%")
+        return Summary(
+            {
+                name: {
+                    "mean": self.mean[name],
+                    "std": self.std[name],
+                    **dict(zip(labels, quantiles[name], strict=True)),
+                    **{key: site[key] for key in ("ess", "r_hat", "bias")},
+                }
+                for name, site in self.diagnostics().items()
+            }
+        )
+
+
+def warn_of(problems: Sequence[str], stacklevel: int = 3) -> None:
+    """One warning for each problem, up to a readable number."""
+    shown = 6
+    for problem in problems[:shown]:
+        warnings.warn(problem, SamplingWarning, stacklevel=stacklevel)
+    if len(problems) > shown:
+        more = f"{len(problems) - shown} more problems: see Posterior.problems()."
+        warnings.warn(more, SamplingWarning, stacklevel=stacklevel)

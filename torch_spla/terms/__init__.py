@@ -1,0 +1,1 @@
+"""Nonsmooth terms of the potential, one family a file."""

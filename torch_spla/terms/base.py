@@ -1,0 +1,144 @@
+"""The contract of a nonsmooth term."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import arguments
+from ..kernels.updates import Step
+
+
+def map_chains(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Apply a function of one chain to each, by `vmap` if it allows that and else in a loop."""
+    if len(x) > 1:
+        try:
+            return torch.func.vmap(function, randomness="different")(x)
+        except (RuntimeError, ValueError, TypeError):
+            pass  # if the function itself is at fault, the loop raises that again
+    return torch.stack([torch.as_tensor(function(chain)) for chain in x])
+
+
+class ProxTerm(nn.Module):
+    """A term G of the potential that the sampler handles by its proximal operator.
+
+    A subclass defines two methods, both for one chain:
+
+    - `forward(x)`: the value G(x), a scalar.
+    - `prox(x, step)`: argmin_z step * g(z, xi) + |z - x|^2 / 2 as a new tensor, where the mean of
+      g(., xi) over xi is G. Whatever it draws with torch comes from the sampler's seeded stream.
+
+    The indicator of a convex set also sets `constraint = True`; its `prox` is the projection.
+    The other methods serve many chains at once, on a leading dimension, and have defaults.
+    """
+
+    constraint: bool = False
+    stochastic: bool = True  # False spares the sampler seeding torch's generator around `prox`
+    fused_l1: float | None = None  # lam, if the term is lam * |x|_1 and may join the noise pass
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # Who overrides a built-in term's two methods must not be bypassed by its fast paths.
+        own = vars(cls)
+        if "prox" in own and "prox_chains_" not in own:
+            for name in ("prox_chains_", "reflect_chains_", "usable_step", "fused_l1"):
+                if name not in own:
+                    setattr(cls, name, vars(ProxTerm)[name])
+            cls.stochastic = own.get("stochastic", True)
+        if "forward" in own and "subgradient_chains" not in own:
+            cls.subgradient_chains = ProxTerm.subgradient_chains  # type: ignore[method-assign]
+
+    def forward(self, x: Tensor) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
+
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} must define prox(x, step)")
+
+    def check_shape(self, shape: torch.Size) -> None:
+        """Raise ValueError if the term cannot act on a tensor of this shape."""
+
+    def usable_step(self, step: Tensor) -> Step:
+        """The largest step sizes under `step`, one per element, that `prox_chains_` can take."""
+        return float(step.min())
+
+    def prox_chains_(self, x: Tensor, step: Step) -> None:
+        """The prox of each chain, in place. `step` is a number, or came from `usable_step`."""
+        size = float(step)
+        moved = map_chains(lambda chain: self.prox(chain, size), x)
+        if moved.shape != x.shape:
+            raise ValueError(
+                f"{type(self).__name__}.prox returned shape {tuple(moved.shape[1:])} "
+                f"for a tensor of shape {tuple(x.shape[1:])}"
+            )
+        x.copy_(moved)
+
+    def subgradient_chains(self, x: Tensor) -> Tensor:
+        """A subgradient of G at each chain, or an unbiased estimate of one; NaN where unknown."""
+        if not self.constraint:
+            with torch.enable_grad():
+                leaf = x.detach().requires_grad_()
+                try:
+                    return torch.autograd.grad(map_chains(self, leaf).sum(), leaf)[0]
+                except RuntimeError:
+                    pass  # the value is not differentiable by autograd
+        return torch.full_like(x, torch.nan)
+
+    def reflect_chains_(self, x: Tensor, velocity: Tensor | None, step: Step) -> None:
+        """For a constraint: mirror each chain that is outside into the set, with its velocity."""
+        inside = x.clone()
+        self.prox_chains_(inside, step)
+        outward = x - inside
+        x.copy_(inside - outward)
+        self.prox_chains_(x, step)  # a mirror image can overshoot a thin set
+        if velocity is not None:
+            dims = tuple(range(1, x.dim() + 1))
+            normal = outward / step
+            along = (velocity * normal)[..., None].sum(dims)
+            length = (outward * normal)[..., None].sum(dims).clamp_min(torch.finfo(x.dtype).tiny)
+            velocity.sub_(2 * outward * (along / length).view(-1, *[1] * (x.dim() - 1)))
+
+    def reversed(self) -> "ProxTerm":
+        """The same term with its parts, if it has any, applied in the opposite order."""
+        return self
+
+
+class ChainTerm(ProxTerm):
+    """A built-in term: it defines `prox_chains_`, and `prox` follows from that."""
+
+    stochastic = False
+
+    def prox_chains_(self, x: Tensor, step: Step) -> None:
+        raise NotImplementedError
+
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        self.check_shape(x.shape)
+        size = arguments.number("step", step)
+        moved = x.detach().clone()
+        with torch.no_grad():
+            self._own_prox_chains_(moved[None], size)
+        return moved
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        # Kept under a second name, so that a subclass's own `prox` can call `super().prox`.
+        if "prox_chains_" in vars(cls):
+            cls._own_prox_chains_ = cls.prox_chains_  # type: ignore[method-assign]
+        super().__init_subclass__(**options)
+
+    _own_prox_chains_ = prox_chains_
+
+
+def require_term(term: Any, shape: torch.Size | None = None) -> ProxTerm:
+    if not isinstance(term, ProxTerm):
+        raise TypeError(f"a term must be an instance of ProxTerm, got {term!r}")
+    if shape is not None:
+        term.check_shape(shape)
+    return term
+
+
+def term_list(terms: Any) -> list[ProxTerm]:
+    """One term, several or None, as a list."""
+    if terms is None:
+        return []
+    several = isinstance(terms, Iterable) and not isinstance(terms, ProxTerm)
+    return [require_term(term) for term in (terms if several else [terms])]

@@ -1,0 +1,133 @@
+"""From an `edge_index` as users list it to each undirected edge once."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import arguments
+from ..kernels.edges import order_by_matching
+
+_REDUCERS = {"sum": np.add, "mean": np.add, "min": np.minimum, "max": np.maximum}
+_MAX_NODES = 2**31 - 1
+
+
+class EdgeList(NamedTuple):
+    """Distinct edges on the CPU, grouped into the matchings that `matchings` bounds."""
+
+    source: Tensor
+    target: Tensor
+    weight: Tensor | None
+    matchings: list[int]
+    num_nodes: int
+
+
+def checked_pairs(edge_index: Any, num_nodes: int | None) -> tuple[np.ndarray, int]:
+    """`edge_index` as an integer array `[2, E]`, and the least number of nodes that it needs."""
+    if edge_index is None:  # what an edgeless Data holds
+        return np.empty((2, 0), np.int64), 0
+    if hasattr(edge_index, "as_tensor"):  # PyG's EdgeIndex has no storage of its own
+        edge_index = edge_index.as_tensor()
+    if isinstance(edge_index, Tensor):
+        if edge_index.layout != torch.strided or edge_index.is_floating_point():
+            raise TypeError(
+                f"edge_index must be a dense tensor of integers, got {edge_index.dtype} "
+                f"with layout {edge_index.layout}"
+            )
+        edge_index = edge_index.cpu().numpy()
+    pairs = np.asarray(edge_index)
+    if pairs.dtype.kind not in "iu" and pairs.size:
+        raise TypeError(f"edge_index must hold integers, got dtype {pairs.dtype}")
+    if pairs.ndim != 2 or len(pairs) != 2:
+        hint = "; transpose it" if pairs.ndim == 2 and pairs.shape[1] == 2 else ""
+        raise ValueError(
+            f"edge_index must have shape [2, num_edges], got {list(pairs.shape)}{hint}"
+        )
+    if not pairs.size:
+        return pairs.astype(np.int64), 0
+    low, high = int(pairs.min()), int(pairs.max())
+    limit = _MAX_NODES if num_nodes is None else min(num_nodes, _MAX_NODES)
+    if low < 0 or high >= limit:
+        raise ValueError(
+            f"edge_index holds node {low if low < 0 else high}, which is out of range "
+            f"for {limit} nodes"
+        )
+    return pairs, high + 1
+
+
+def checked_weight(edge_weight: Any, num_listed: int) -> np.ndarray | None:
+    if edge_weight is None:
+        return None
+    weight = arguments.weights("edge_weight", edge_weight)
+    if weight.shape not in ((num_listed,), (num_listed, 1)):
+        raise ValueError(
+            f"edge_weight must have one value for each of the {num_listed} columns of edge_index, "
+            f"got shape {list(weight.shape)}"
+        )
+    weight = weight.detach().cpu().reshape(-1)
+    return (weight if weight.dtype == torch.float64 else weight.float()).numpy()
+
+
+def _merge_copies(keys: np.ndarray, weight: np.ndarray, starts: np.ndarray, how: str | None) -> Any:
+    if not len(keys):
+        return weight
+    if how is not None:
+        merged = _REDUCERS[how].reduceat(weight, starts)
+        return merged / np.diff(starts, append=len(keys)) if how == "mean" else merged
+    low, high = np.minimum.reduceat(weight, starts), np.maximum.reduceat(weight, starts)
+    unequal = np.flatnonzero(high - low > 1e-6 * high)
+    if len(unequal):
+        edge = unequal[0]
+        u, v = divmod(int(keys[starts[edge]]), 2**32)
+        raise ValueError(
+            f"edge_weight differs between copies of the edge ({u}, {v}): {low[edge]:g} and "
+            f"{high[edge]:g}. Make them equal, or pass reduce= one of {sorted(_REDUCERS)}."
+        )
+    return high
+
+
+def distinct_pairs(
+    pairs: np.ndarray, weight: np.ndarray | None, reduce: str | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Sorted distinct edges with source < target, without self-loops and edges of weight 0."""
+    if reduce is not None and reduce not in _REDUCERS:
+        raise ValueError(f"reduce must be None or one of {sorted(_REDUCERS)}, got {reduce!r}")
+    keys = np.minimum(pairs[0], pairs[1], dtype=np.int64, casting="unsafe")
+    keys <<= 32
+    keys |= np.maximum(pairs[0], pairs[1], dtype=np.int64, casting="unsafe")
+    proper = pairs[0] != pairs[1]
+    if not proper.all():
+        keys, weight = keys[proper], None if weight is None else weight[proper]
+    if weight is None:
+        keys.sort()
+    else:
+        order = np.argsort(keys)
+        keys, weight = keys[order], weight[order]
+    is_first = np.ones(len(keys), bool)
+    np.not_equal(keys[1:], keys[:-1], out=is_first[1:])
+    starts = np.flatnonzero(is_first)
+    if weight is not None:
+        merged = _merge_copies(keys, weight, starts, reduce)
+        starts, weight = starts[merged > 0], merged[merged > 0]
+    keys = keys[starts]
+    return (keys >> 32).astype(np.uint32), keys.astype(np.uint32), weight
+
+
+def edge_list(
+    edge_index: Any,
+    edge_weight: Any = None,
+    num_nodes: int | None = None,
+    reduce: str | None = None,
+) -> EdgeList:
+    pairs, needed = checked_pairs(edge_index, num_nodes)
+    weight = checked_weight(edge_weight, pairs.shape[1])
+    source, target, weight = distinct_pairs(pairs, weight, reduce)
+    order, matchings = order_by_matching(source, target, needed)
+    return EdgeList(
+        torch.from_numpy(source[order].view(np.int32)),
+        torch.from_numpy(target[order].view(np.int32)),
+        None if weight is None else torch.from_numpy(weight[order]),
+        matchings,
+        needed if num_nodes is None else num_nodes,
+    )

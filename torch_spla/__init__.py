@@ -1,1 +1,26 @@
+"""Posteriors with nonsmooth parts, sampled by the Stochastic Proximal Langevin Algorithm."""
+
+from .errors import DivergenceError, SamplingWarning
+from .graph.files import read_graph
+from .graph.trend import trend_filter
+from .inference.posterior import Posterior
+from .kernels.backend import torch_kernels
+from .sampler import SPLASampler
+from .terms.base import ProxTerm
+from .terms.edge_tv import EdgeTV
+from .terms.elementwise import L1
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "L1",
+    "DivergenceError",
+    "EdgeTV",
+    "Posterior",
+    "ProxTerm",
+    "SPLASampler",
+    "SamplingWarning",
+    "read_graph",
+    "torch_kernels",
+    "trend_filter",
+]

@@ -1,0 +1,90 @@
+"""Wall time until a sampler's mean and sd are right."""
+
+import statistics
+import time
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_spla import trend_filter
+
+from .peers import start_of
+
+SEEDS = (0, 1, 2)
+
+
+class Result(NamedTuple):
+    seconds: float
+    right: bool  # if not, `seconds` is only a lower bound
+    errors: tuple[float, float]
+
+
+def ours(problem, seed):
+    """The whole call, which has to decide for itself when to stop."""
+    arguments = problem.arguments()
+    began = time.perf_counter()
+    posterior = trend_filter(*arguments, seed=seed, progress=False)
+    seconds = time.perf_counter() - began
+    moments = posterior.mean["x"], posterior.std["x"]
+    return Result(seconds, problem.is_right(*moments), problem.errors(*moments))
+
+
+def compile_seconds(peer):
+    """The first two chunks of a chain; a warm-up and a kept step may compile separately."""
+    began = time.perf_counter()
+    chain = peer.chain(0)
+    next(chain), next(chain)
+    return time.perf_counter() - began
+
+
+def _run_for(chain, seconds):
+    deadline, total = time.perf_counter() + seconds, next(chain)
+    while time.perf_counter() < deadline:
+        total = [a + b for a, b in zip(total, next(chain), strict=True)]
+    return total
+
+
+def _best_moments(problem, totals, start):
+    """The reference tells a peer how much to discard, and when to stop. We get no such help."""
+    best = None
+    for share in (0, 0.05, 0.1, 0.2, 0.3, 0.5):
+        dropped = max(i for i, total in enumerate(totals) if total[0] <= share * totals[-1][0])
+        count, first, second = (a - b for a, b in zip(totals[-1], totals[dropped], strict=True))
+        moments = (
+            start + first / count,
+            np.sqrt(np.maximum(second / count - (first / count) ** 2, 0)),
+        )
+        mean_error, sd_error = np.nan_to_num(problem.errors(*moments), nan=np.inf)
+        score = max(mean_error / 0.08, sd_error / 0.05)
+        if best is None or score < best[0]:
+            best = score, moments
+    return best[1]
+
+
+def race(peer, problem, seed, cap):
+    """Run a compiled peer until it is right or `cap` seconds are gone. Scoring is off the clock."""
+    chains = [peer.chain(seed * peer.threads + thread) for thread in range(peer.threads)]
+    start, totals, seconds = start_of(problem), [[0, 0.0, 0.0]], 0.0
+    with ThreadPoolExecutor(peer.threads) as pool, np.errstate(all="ignore"):
+        while True:
+            stretch = max(0.01, seconds / 25)
+            began = time.perf_counter()
+            chunks = list(pool.map(_run_for, chains, [stretch] * len(chains)))
+            seconds += time.perf_counter() - began
+            totals.append([sum(parts) for parts in zip(totals[-1], *chunks, strict=True)])
+            moments = _best_moments(problem, totals, start)
+            right = problem.is_right(*moments)
+            if right or seconds >= cap:
+                return Result(seconds, right, problem.errors(*moments))
+
+
+def median(run):
+    """The median over three seeds. Two that miss the cap settle it."""
+    results = []
+    for seed in SEEDS:
+        results.append(run(seed))
+        if sum(not result.right for result in results) == 2:
+            return min((result for result in results if not result.right), key=lambda r: r.seconds)
+    middle = statistics.median(result.seconds if result.right else np.inf for result in results)
+    return next(result for result in results if result.seconds == middle)

@@ -1,0 +1,98 @@
+import arviz
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import scipy.signal
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torch_spla import SamplingWarning, SPLASampler
+from torch_spla.inference import diagnostics
+from torch_spla.inference.draws import DrawStore
+
+
+def gaussian_run(num_samples=3000, centre=3.0, dtype=torch.float32, **options):
+    x = torch.full((2,), centre, dtype=dtype, requires_grad=True)
+    sampler = SPLASampler({"x": x}, 0.5, momentum=0.3, seed=0)
+    return sampler.sample(lambda: (x - centre).square().sum() / 2, num_samples, **options)
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    return gaussian_run()
+
+
+def test_moments_cover_the_whole_run_whatever_is_stored(posterior):
+    draws = posterior.get_samples()["x"]
+    small = gaussian_run(max_bytes=8 * 500)
+    assert torch.equal(small.get_samples()["x"], draws[5::6])
+    torch.testing.assert_close(small.mean["x"], draws.mean(0))
+    torch.testing.assert_close(small.std["x"], draws.std(0))
+
+
+def test_a_large_offset_does_not_cancel_the_sd():
+    found = gaussian_run(1000, centre=1e9, dtype=torch.float64)
+    torch.testing.assert_close(found.std["x"], found.get_samples()["x"].std(0), atol=1e-5, rtol=0)
+
+
+@given(capacity=st.integers(1, 9), draws=st.integers(1, 60))
+def test_the_store_stays_even_and_within_its_budget(capacity, draws):
+    store = DrawStore({"x": torch.zeros(1)}, 4 * capacity)
+    for number in range(1, draws + 1):
+        store.add({"x": torch.tensor([float(number)])})
+    kept = store.stored()["x"][0].tolist()
+    assert kept == list(range(store.stride, draws + 1, store.stride))
+    assert min(draws, max(1, capacity // 2)) <= len(kept) <= capacity
+
+
+def test_quantiles_and_summary(posterior):
+    assert posterior.quantile(0.5)["x"].tolist() == pytest.approx([3, 3], abs=0.1)
+    low, high = posterior.quantile([0.025, 0.975])["x"]
+    assert (high - low).tolist() == pytest.approx([3.92, 3.92], abs=0.25)
+    summary = posterior.summary()
+    assert torch.equal(summary["x"]["97.5%"], high)
+    assert "x[1]" in str(summary) and "r_hat" in str(summary)
+    with pytest.raises(ValueError, match="q must be between"):
+        posterior.quantile(95)
+
+
+def test_samples_feed_predictive(posterior):
+    def model():
+        x = pyro.sample("x", dist.Normal(0, 1).expand([2]).to_event(1))
+        pyro.sample("y", dist.Normal(x.sum(), 0.01))
+
+    samples = {"x": posterior.get_samples()["x"][:50]}
+    predicted = pyro.infer.Predictive(model, samples)()["y"]
+    torch.testing.assert_close(predicted, samples["x"].sum(1), atol=0.05, rtol=0)
+    assert posterior.get_samples(group_by_chain=True)["x"].shape == (1, 3000, 2)
+
+
+def autoregressive(rho, chains, length, columns):
+    noise = np.random.default_rng(0).normal(size=(chains, length + 200, columns))
+    return torch.from_numpy(scipy.signal.lfilter([1], [1, -rho], noise, axis=1)[:, 200:].copy())
+
+
+@pytest.mark.parametrize("rho", [-0.3, 0.0, 0.9])
+def test_r_hat_and_ess_agree_with_arviz(rho):
+    draws = autoregressive(rho, 4, 1000, 1)[..., 0]
+    r_hat, ess = diagnostics.from_draws(draws)
+    assert float(r_hat) == pytest.approx(arviz.rhat(draws.numpy(), method="split"), rel=1e-4)
+    assert float(ess) == pytest.approx(arviz.ess(draws.numpy(), method="mean"), rel=0.05)
+
+
+def test_ess_from_chain_means_is_that_of_the_process():
+    draws = autoregressive(0.8, 16, 500, 400)
+    error = draws.mean(1).std(0) / 4 / draws.std((0, 1))
+    r_hat, ess = diagnostics.from_chain_means(error, 16, 8000)
+    assert 1 / (1 / ess).mean() == pytest.approx(8000 * 0.2 / 1.8, rel=0.06)
+    assert r_hat.mean() == pytest.approx(1 + 9 / 500 / 2, abs=0.002)
+
+
+def test_a_short_run_is_reported():
+    x = torch.zeros(3, requires_grad=True)
+    with pytest.warns(SamplingWarning) as caught:
+        SPLASampler([x], 1e-3, seed=0).sample(lambda: x.square().sum(), 200)
+    text = " ".join(str(warning.message) for warning in caught)
+    assert "chains disagree" in text and "ESS" in text

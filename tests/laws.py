@@ -31,3 +31,10 @@ def assert_moments(draws, mean, variance, bias=0.0):
     root = len(draws) ** 0.5
     assert abs(draws.mean() - mean) <= 4 * draws.std() / root + bias * variance**0.5
     assert abs(squares.mean() - variance) <= 4 * squares.std() / root + bias * variance
+
+
+def assert_close_to(draws, mean, sd, within=(0.12, 0.08)):
+    """Four standard errors at an ESS of 1,100: each mean in sds, each sd as a ratio."""
+    draws, mean, sd = (torch.as_tensor(value).double() for value in (draws, mean, sd))
+    assert ((draws.mean(0) - mean) / sd).abs().max() <= within[0]
+    assert (draws.std(0) / sd - 1).abs().max() <= within[1]

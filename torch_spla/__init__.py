@@ -3,12 +3,14 @@
 from .errors import DivergenceError, SamplingWarning
 from .graph.files import read_graph
 from .graph.trend import trend_filter
+from .inference.automatic import sample
 from .inference.posterior import Posterior
 from .kernels.backend import torch_kernels
 from .sampler import SPLASampler
 from .terms.base import ProxTerm
 from .terms.edge_tv import EdgeTV
 from .terms.elementwise import L1
+from .terms.subgradient import Subgradient
 
 __version__ = "0.1.0"
 
@@ -20,7 +22,9 @@ __all__ = [
     "ProxTerm",
     "SPLASampler",
     "SamplingWarning",
+    "Subgradient",
     "read_graph",
+    "sample",
     "torch_kernels",
     "trend_filter",
 ]

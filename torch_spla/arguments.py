@@ -77,6 +77,12 @@ def require(name: str, tensor: Tensor, holds: Tensor, condition: str) -> None:
         raise ValueError(f"{name} must be {condition}, got {tensor[index].item()}{where}")
 
 
+def finite(name: str, value: Any) -> Tensor:
+    result = real_tensor(name, value)
+    require(name, result, result.isfinite(), "finite")
+    return result
+
+
 def weights(name: str, value: Any, *, positive: bool = False) -> Tensor:
     """A tensor of finite numbers that are at least 0, or above 0."""
     result = real_tensor(name, value)

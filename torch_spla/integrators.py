@@ -10,18 +10,19 @@ With momentum b, a BAOAB step whose force is that same prox chain:
     w <- b * a + sqrt((1 - b^2) * lr * T / 2) * noise
     x <- x + a + w
 
-Constraints are left out of P and act last.
+Constraints are left out of P and act last, by reflection; at temperature 0, by projection.
 """
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .kernels.randomness import Key, seeded
 from .kernels.updates import Rule, Step, descend_, update_
-from .terms.base import ProxTerm
+from .terms.base import ProxTerm, map_chains
 
 
 def step_(
@@ -37,6 +38,8 @@ def step_(
     `velocity` is None exactly when `rule.momentum` is.
     """
     proxes = [term for term in terms if not term.constraint]
+    constraints = [term for term in terms if term.constraint]
+    before = x.clone() if len(constraints) > 1 else None
     l1 = 0.0
     # Under momentum the fused pass comes after the other terms, and without it before them.
     fusable = 0 if velocity is None else -1
@@ -46,26 +49,58 @@ def step_(
 
     if velocity is None:
         finite = update_(x, key, rule, grad, l1)
-        _prox_chain_(x, proxes, rule.lr, key)
+        prox_chain_(x, proxes, rule.lr, key)
     elif proxes:
         proposal = descend_(x.clone(), grad, rule)
-        _prox_chain_(proposal, proxes, rule.lr, key)
+        prox_chain_(proposal, proxes, rule.lr, key)
         finite = update_(x, key, rule, None, l1, velocity, proposal)
     else:
         finite = update_(x, key, rule, grad, l1, velocity)
+
+    for index, term in enumerate(constraints, start=len(proxes)):
+        with _stream_of(term, key, index, x.device):
+            if rule.temperature:  # a projection would pile mass on the boundary
+                term.reflect_chains_(x, velocity, rule.lr)
+            else:
+                term.prox_chains_(x, rule.lr)
+    if before is not None and rule.temperature:
+        _turn_back_outside_(x, before, velocity, constraints)
     return finite
 
 
-def slope(x: Tensor, grad: Tensor | None, terms: Sequence[ProxTerm], key: Key) -> Tensor:
-    """A subgradient of the whole potential at each chain, given that of its smooth part."""
+def _turn_back_outside_(
+    x: Tensor, before: Tensor, velocity: Tensor | None, constraints: Sequence[ProxTerm]
+) -> None:
+    """Reflecting into one set can leave another. Such a chain stays where it was, and turns."""
+
+    def feasible(point: Tensor) -> Tensor:
+        return torch.stack([map_chains(term, point) for term in constraints]).isfinite().all(0)
+
+    back = (feasible(before) & ~feasible(x)).view(-1, *[1] * (x.dim() - 1))
+    x.copy_(torch.where(back, before, x))
+    if velocity is not None:
+        velocity.copy_(torch.where(back, -velocity, velocity))
+
+
+class Slope(NamedTuple):
+    """A subgradient of the potential; `unknown` is NaN where a term could not give its part."""
+
+    total: Tensor
+    unknown: Tensor | float
+
+
+def slope(x: Tensor, grad: Tensor | None, terms: Sequence[ProxTerm], key: Key) -> Slope:
+    """The slope of the whole potential at each chain, given the gradient of its smooth part."""
     total = torch.zeros_like(x) if grad is None else grad.to_dense().to(x.dtype)
+    unknown: Tensor | float = 0.0
     for index, term in enumerate(terms):
         with _stream_of(term, key, -2 - index, x.device):
-            total = total + term.subgradient_chains(x)
-    return total
+            part = term.subgradient_chains(x)
+        total, unknown = total + part.nan_to_num(), unknown + part * 0
+    return Slope(total, unknown)
 
 
-def _prox_chain_(x: Tensor, terms: Sequence[ProxTerm], lr: Step, key: Key) -> None:
+def prox_chain_(x: Tensor, terms: Sequence[ProxTerm], lr: Step, key: Key) -> None:
     for index, term in enumerate(terms):
         with _stream_of(term, key, index, x.device):
             term.prox_chains_(x, lr)

@@ -57,7 +57,7 @@ class NodeTuning:
     def start(self) -> Tensor:
         """Near the mode. From the data, hubs would take long to travel and long to cool down."""
         problem = self.problem
-        edges = problem.tv.edges(torch.device("cpu"))._replace(scale=self.lam)
+        edges = problem.tv.edges(torch.device("cpu"), self.lam)
         mobility = 1 / np.where(problem.precision > 0, problem.precision, _UNOBSERVED_PULL)
         near_mode = rough_prox(problem.y, edges, mobility, 0.15 * self.sd)
         return torch.from_numpy(near_mode).to(self._working_dtype()).to(problem.device)

@@ -37,6 +37,10 @@ class Chains:
         """The draw that users see of a position."""
         return positions
 
+    def summed(self, positions: Sites, reported: Sites | None = None) -> Sites:
+        """What the running sums follow. `reported` is `report(positions)`, if that is at hand."""
+        return positions
+
     def statistics(self, estimates: Mapping[str, Estimates]) -> dict[str, Statistics]:
         """What users see of the estimates."""
         positions = self.positions()
@@ -48,7 +52,7 @@ class Chains:
 
     def new_sums(self, expected_draws: int) -> Mapping[str, RunningSums]:
         slopes = expected_draws // self.slope_every
-        return {name: TensorSums(x, slopes) for name, x in self.positions().items()}
+        return {name: TensorSums(x, slopes) for name, x in self.summed(self.positions()).items()}
 
     def advance(self, count: int, sums: Sums | None, store: DrawStore | None) -> None:
         """Take `count` draws, adding them to whichever of `sums` and `store` is given."""
@@ -58,10 +62,12 @@ class Chains:
                 self.step(sums if checked and step == self.thin else None)
             positions = self.positions()
             require_finite(positions, self.steps)
+            reported = None
             if store is not None:
-                store.add(self.report(positions))
-            for name, site in (sums or {}).items():
-                site.add_draw(positions[name])
+                store.add(reported := self.report(positions))
+            if sums is not None:
+                for name, x in self.summed(positions, reported).items():
+                    sums[name].add_draw(x)
 
 
 def _draws_in(sums: Sums) -> int:
@@ -98,7 +104,7 @@ class GradientChains(Chains):
     ) -> None:
         self.x = {name: chains_innermost(value) for name, value in x.items()}
         self.velocity = {name: torch.zeros_like(value) for name, value in self.x.items()}
-        self.gradient, self.terms, self.seed = gradient, terms, seed
+        self.gradient, self.terms, self.seed = gradient, dict(terms), seed
         self.rules: dict[str, Rule] = {}
 
     def set_rule(self, name: str, lr: Step, momentum: Step | None) -> None:
@@ -112,7 +118,7 @@ class GradientChains(Chains):
     def key(self, name: str) -> Key:
         return Key(self.seed, self.steps, list(self.x).index(name))
 
-    def slopes(self, grads: Mapping[str, Tensor | None]) -> Sites:
+    def slopes(self, grads: Mapping[str, Tensor | None]) -> dict[str, integrators.Slope]:
         return {
             name: integrators.slope(x, grads[name], self.terms[name], self.key(name))
             for name, x in self.x.items()

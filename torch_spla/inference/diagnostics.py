@@ -9,7 +9,7 @@ from torch import Tensor
 MAX_R_HAT = 1.1
 MAX_R_HAT_OF_ANY = 1.25
 MIN_ESS = 100
-MAX_AVERAGE_BIAS = 0.15
+MAX_AVERAGE_BIAS = 0.12
 MAX_BIAS_SPREAD = 0.2
 _CHUNK = 2**22  # numbers transformed at once
 
@@ -65,10 +65,10 @@ def nearly_largest(values: np.ndarray) -> float:
 
 def bias_beyond_noise(bias: Tensor, error: Tensor) -> tuple[float, float]:
     """How far the bias check is from 1 beyond its own noise: on average, and as an RMS."""
-    excess = known(bias) - 1
+    excess = known(bias).astype(float) - 1
     if not excess.size:
         return 0.0, 0.0
-    errors = known(error)
+    errors = known(error).clip(max=1)  # a chain that is thrown far off must not pass as noise
     if not errors.size:  # one chain of a huge site: only the average can be told
         return abs(float(excess.mean())), 0.0
     noise, root = float(np.square(errors).mean()), math.sqrt(excess.size)

@@ -1,5 +1,6 @@
 """The result of a run."""
 
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from .. import arguments
 from ..errors import SamplingWarning
-from . import diagnostics
+from . import diagnostics, storage
 from .summary import Summary
 from .sums import MIN_GROUPS, Statistics
 
@@ -31,6 +32,7 @@ class Posterior:
         draws_seen: int,
         info: Mapping[str, Any],
     ) -> None:
+        """Posteriors come from a run or from `load`; these arguments are not public."""
         self._draws, self._statistics, self._draws_seen = dict(draws), dict(statistics), draws_seen
         self._diagnostics: dict[str, dict[str, Tensor]] = {}
         self.mean = {name: site.mean for name, site in statistics.items()}
@@ -42,12 +44,48 @@ class Posterior:
         sites = ", ".join(f"{name}: {list(mean.shape)}" for name, mean in self.mean.items())
         return f"Posterior({sites}; {self.num_chains} chains of {self.num_draws} stored draws)"
 
-    def get_samples(self, group_by_chain: bool = False) -> dict[str, Tensor]:
-        """The stored draws, `[draws, ...]` or `[chains, draws, ...]`, as Pyro's MCMC gives them."""
-        return {
-            name: (draws if group_by_chain else draws.flatten(0, 1)).to(self.mean[name].device)
-            for name, draws in self._draws.items()
+    def get_samples(
+        self, group_by_chain: bool = False, *, parallel: bool = False
+    ) -> dict[str, Tensor]:
+        """The stored draws, `[draws, ...]` or `[chains, draws, ...]`, as Pyro's MCMC gives them.
+
+        `parallel=True` is for `Predictive(parallel=True)`, which mistakes event dimensions for
+        plates: it gives each site of a Pyro model a dimension of size 1 for each plate it lacks.
+        """
+        if parallel and "missing_plates" not in self.info:
+            raise ValueError("parallel=True needs a posterior from torch_spla.pyro.sample")
+        samples = {}
+        for name, draws in self._draws.items():
+            ones = [1] * self.info["missing_plates"][name] if parallel else []
+            shaped = draws.reshape(*draws.shape[:2], *ones, *draws.shape[2:])
+            samples[name] = (shaped if group_by_chain else shaped.flatten(0, 1)).to(
+                self.mean[name].device
+            )
+        return samples
+
+    def to_arviz(self) -> Any:
+        """The stored draws as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x)."""
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
+        draws = {
+            name: draws.to(self.mean[name].dtype).numpy() for name, draws in self._draws.items()
         }
+        with warnings.catch_warnings():  # it takes many short chains for a transposed array
+            warnings.filterwarnings("ignore", ".*[Mm]ore chains|.*chain dimension to be longer")
+            if arviz.__version__.startswith("0."):
+                return arviz.from_dict(posterior=draws)
+            return arviz.from_dict({"posterior": draws})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the posterior atomically, as a file that `torch.load` opens with its defaults."""
+        storage.write(path, self._draws, self._statistics, self._draws_seen, self.info)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Posterior":
+        """Read what `save` wrote, onto the CPU."""
+        return cls(*storage.read(path))
 
     def quantile(self, q: float | Sequence[float] | Tensor) -> dict[str, Tensor]:
         """Quantiles of the stored draws. Several `q` add a leading dimension."""

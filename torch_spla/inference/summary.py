@@ -10,7 +10,7 @@ class Summary(dict[str, dict[str, Tensor]]):
     """Site -> column -> tensor of the site's shape. Its text shows the first rows of each site."""
 
     def __repr__(self) -> str:
-        rows = []
+        rows: list[list[str]] = []
         for name, columns in self.items():
             shape, size = columns["mean"].shape, columns["mean"].numel()
             rows = rows or [["", *columns]]

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..integrators import Slope
+
 MIN_GROUPS = 8  # independent averages that a usable standard error needs
 _MAX_SEGMENTED = 2**22  # elements; above it the bias check's own error is not worth its memory
 
@@ -100,11 +102,11 @@ class TensorSums(RunningSums):
         self.second.addcmul_(offset, offset)
         self.draws += 1
 
-    def add_slope(self, x: Tensor, slope: Tensor) -> None:
+    def add_slope(self, x: Tensor, slope: Slope) -> None:
         segment = self.slopes // self._segment_length % len(self._virial)
-        slope = slope.to(self.centre.dtype)
-        self._virial[segment].addcmul_(x.to(slope.dtype) - self.centre, slope)
-        self._fisher.addcmul_(slope, slope)
+        total = slope.total.to(self.centre.dtype)
+        self._virial[segment].addcmul_((x + slope.unknown).to(total.dtype) - self.centre, total)
+        self._fisher.addcmul_(total, total)
         self._lengths[segment] += 1
         self.slopes += 1
 

@@ -30,11 +30,13 @@ class ProxTerm(nn.Module):
       g(., xi) over xi is G. Whatever it draws with torch comes from the sampler's seeded stream.
 
     The indicator of a convex set also sets `constraint = True`; its `prox` is the projection.
+    A stochastic term may define `subgradient(x)`, one of g(., xi), for `Subgradient` to use.
     The other methods serve many chains at once, on a leading dimension, and have defaults.
     """
 
     constraint: bool = False
     stochastic: bool = True  # False spares the sampler seeding torch's generator around `prox`
+    step_share: float = 0.25  # of the step that tuning gives a smooth potential: kinks bias it
     fused_l1: float | None = None  # lam, if the term is lam * |x|_1 and may join the noise pass
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -84,6 +86,12 @@ class ProxTerm(nn.Module):
                     pass  # the value is not differentiable by autograd
         return torch.full_like(x, torch.nan)
 
+    def sampled_subgradient_chains(self, x: Tensor) -> Tensor:
+        """A subgradient of g(., xi) at each chain, xi being drawn as `prox` would draw it."""
+        if hasattr(self, "subgradient"):
+            return map_chains(self.subgradient, x)  # type: ignore[arg-type]
+        return self.subgradient_chains(x)
+
     def reflect_chains_(self, x: Tensor, velocity: Tensor | None, step: Step) -> None:
         """For a constraint: mirror each chain that is outside into the set, with its velocity."""
         inside = x.clone()
@@ -111,6 +119,25 @@ class ChainTerm(ProxTerm):
     def prox_chains_(self, x: Tensor, step: Step) -> None:
         raise NotImplementedError
 
+    def keep(self, name: str, value: Tensor) -> None:
+        """Hold a setting: as a float if it is one plain number, and else as a buffer.
+
+        A tensor that autograd or `vmap` follows stays one: it may be a Pyro model's latent.
+        """
+        if value.dim() == 0 and not value.requires_grad and arguments.has_values(value):
+            setattr(self, name, float(value))
+        else:
+            self.register_buffer(name, value, persistent=False)
+
+    def setting(self, name: str, x: Tensor) -> Any:
+        """What `keep` holds, in the dtype of `x`, and moved for good to its device."""
+        value = getattr(self, name)
+        if not isinstance(value, Tensor):
+            return value
+        if value.device != x.device:
+            value = self._buffers[name] = value.to(x.dtype).to(x.device)
+        return value.to(x.dtype)
+
     def prox(self, x: Tensor, step: float) -> Tensor:
         self.check_shape(x.shape)
         size = arguments.number("step", step)
@@ -122,7 +149,7 @@ class ChainTerm(ProxTerm):
     def __init_subclass__(cls, **options: Any) -> None:
         # Kept under a second name, so that a subclass's own `prox` can call `super().prox`.
         if "prox_chains_" in vars(cls):
-            cls._own_prox_chains_ = cls.prox_chains_  # type: ignore[method-assign]
+            cls._own_prox_chains_ = cls.prox_chains_
         super().__init_subclass__(**options)
 
     _own_prox_chains_ = prox_chains_

@@ -55,6 +55,7 @@ class EdgeTV(ChainTerm):
         reduce: how to merge copies of an edge whose weights differ: "sum", "mean", "min", "max".
     """
 
+    lam: Any
     source: Tensor
     target: Tensor
     weight: Tensor | None
@@ -73,7 +74,10 @@ class EdgeTV(ChainTerm):
         super().__init__()
         if method not in METHODS:
             raise ValueError(f"method must be one of {METHODS}, got {method!r}")
-        self.lam = arguments.number("lam", lam)
+        strength = arguments.weights("lam", lam)
+        if strength.numel() != 1:
+            raise ValueError(f"lam must be one number, got shape {list(strength.shape)}")
+        self.keep("lam", strength.reshape(()))
         self.method = method
         self.coupled = False
         self.batch_size = None if batch_size is None else arguments.count("batch_size", batch_size)
@@ -105,17 +109,18 @@ class EdgeTV(ChainTerm):
                 f"num_nodes, but the tensor has shape {list(shape)}"
             )
 
-    def edges(self, device: torch.device) -> Edges:
+    def edges(self, device: torch.device, scale: float | None = None) -> Edges:
         """The edges, moved to `device` for good on first use there."""
         if self.source.device != device:
             self.to(device)
-        return Edges(self.source, self.target, self.weight, self.lam)
+        scale = float(self.lam) if scale is None else scale
+        return Edges(self.source, self.target, self.weight, scale)
 
     def forward(self, x: Tensor) -> Tensor:
         self.check_shape(x.shape)
-        edges = self.edges(x.device)
+        edges = self.edges(x.device, 1.0)
         sizes = edges.differences(_by_node(x[None])).abs()
-        return (sizes * edges.strength(x.dtype)).sum()
+        return self.setting("lam", x) * (sizes * edges.strength(x.dtype)).sum()
 
     def usable_step(self, step: Tensor) -> Step:
         return step.amin(tuple(range(1, step.dim())), keepdim=True) if step.dim() > 1 else step

@@ -18,7 +18,7 @@ def order_by_matching(source: Any, target: Any, num_nodes: int) -> Any:
     used = np.zeros(num_nodes, np.uint64)
     next_free = np.full(num_nodes, 64, np.uint32)
     colours = np.empty(source.size, np.uint32)
-    count = 0
+    count: Any = 0
     for edge in range(source.size):
         u, v = source[edge], target[edge]
         free = ~(used[u] | used[v])
@@ -34,8 +34,8 @@ def order_by_matching(source: Any, target: Any, num_nodes: int) -> Any:
     starts = np.zeros(count + 2, np.int64)
     for colour in colours:
         starts[colour + 2] += 1
-    for colour in range(count):
-        starts[colour + 2] += starts[colour + 1]
+    for slot in range(2, count + 2):
+        starts[slot] += starts[slot - 1]
     order = np.empty(source.size, np.int64)
     for edge in range(source.size):
         slot = colours[edge] + 1

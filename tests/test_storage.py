@@ -1,0 +1,75 @@
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+
+from torch_spla import L1, Posterior, sample
+
+DATA = Path(__file__).parent / "data"
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    return sample(lambda s: s["b"] ** 2, {"w": torch.zeros(2, 3), "b": 0.0}, {"w": L1()})
+
+
+def test_round_trip(posterior, tmp_path):
+    posterior.save(tmp_path / "p.pt")
+    assert torch.load(tmp_path / "p.pt", weights_only=True)["version"] == 1
+    loaded = Posterior.load(tmp_path / "p.pt")
+    torch.testing.assert_close(loaded.get_samples(True), posterior.get_samples(True))
+    torch.testing.assert_close(dict(loaded.summary()), dict(posterior.summary()))
+    torch.testing.assert_close(loaded.info, posterior.info)
+    stored = sum(draws.nbytes for draws in posterior.get_samples().values())
+    assert (tmp_path / "p.pt").stat().st_size < stored + 10_000
+
+
+def test_version_1_opens_whole():
+    loaded = Posterior.load(DATA / "posterior_v1.pt")
+    draws = loaded.get_samples(group_by_chain=True)["x"]
+    assert draws.shape == (4, 10, 2)
+    torch.testing.assert_close(loaded.mean["x"], draws.mean((0, 1)))
+    torch.testing.assert_close(loaded.std["x"], draws.std((0, 1)))
+    assert loaded.get_samples(parallel=True)["x"].shape == (40, 1, 2)
+    assert loaded.info["sites"] == {"x": "prox of its Laplace prior"}
+    assert loaded.diagnostics()["x"]["bias"].isfinite().all()
+
+
+def test_a_failed_save_leaves_the_old_file(posterior, tmp_path, monkeypatch):
+    def half_way(contents, file):
+        file.write(b"part")
+        raise OSError("disk full")
+
+    (tmp_path / "p.pt").write_bytes(b"old")
+    monkeypatch.setattr(torch, "save", half_way)
+    with pytest.raises(OSError, match="disk full"):
+        posterior.save(tmp_path / "p.pt")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def test_damaged_and_foreign_files(posterior, tmp_path):
+    path = tmp_path / "p.pt"
+    posterior.save(path)
+    whole, contents = path.read_bytes(), torch.load(path)
+    middle = len(whole) // 2
+    flipped = whole[:middle] + bytes([whole[middle] ^ 1]) + whole[middle + 1 :]
+    for damaged in (b"", whole[:middle], whole[:-1], flipped, b"id,mean\n", pickle.dumps({})):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="p.pt is not a saved Posterior, or is truncated"):
+            Posterior.load(path)
+    for foreign, message in [
+        (torch.zeros(1), "not a saved Posterior"),
+        (torch.nn.Linear(1, 1), "not a saved Posterior"),
+        (contents | {"version": 2}, "version 2.*upgrade"),
+        (contents | {"sites": {"w": {}}}, "damaged"),
+    ]:
+        torch.save(foreign, path)
+        with pytest.raises(ValueError, match=message):
+            Posterior.load(path)
+
+
+def test_to_arviz(posterior):
+    found = posterior.to_arviz().posterior["w"]
+    assert found.shape == (posterior.num_chains, posterior.num_draws, 2, 3)
+    assert (found.values == posterior.get_samples(group_by_chain=True)["w"].numpy()).all()

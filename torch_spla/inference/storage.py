@@ -1,0 +1,76 @@
+"""The file format of a saved posterior: see docs/formats.md."""
+
+import os
+import pickle
+import zipfile
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..atomic import atomic_write
+from .sums import Statistics
+
+FORMAT, VERSION = "torch_spla.Posterior", 1
+
+
+def _plain(value: Any, where: str) -> Any:
+    """A copy that `weights_only=True` loads. Tensors shed the buffers that they are views of."""
+    if isinstance(value, Tensor):
+        return value.detach().cpu().clone(memory_format=torch.contiguous_format)
+    if isinstance(value, Mapping):
+        return {_plain(k, where): _plain(item, f"{where}[{k!r}]") for k, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item, where) for item in value]
+    for kind in (bool, int, float, str):
+        if isinstance(value, kind):
+            return kind(value)
+    if value is None:
+        return None
+    raise TypeError(f"cannot save {where}: {type(value).__name__} is not a plain value or tensor")
+
+
+def write(
+    path: str | os.PathLike[str],
+    draws: Mapping[str, Tensor],
+    statistics: Mapping[str, Statistics],
+    draws_seen: int,
+    info: Mapping[str, Any],
+) -> None:
+    sites = {name: {"draws": draws[name], **site._asdict()} for name, site in statistics.items()}
+    contents = {"format": FORMAT, "version": VERSION, "draws_seen": draws_seen}
+    contents |= {"sites": _plain(sites, "sites"), "info": _plain(info, "info")}
+    with atomic_write(path) as file:
+        torch.save(contents, file)
+
+
+def read(
+    path: str | os.PathLike[str],
+) -> tuple[dict[str, Tensor], dict[str, Statistics], int, dict[str, Any]]:
+    with open(path, "rb") as file:
+        try:
+            # torch.load does not look at the archive's checksums.
+            if zipfile.ZipFile(file).testzip() is not None:
+                raise zipfile.BadZipFile
+            file.seek(0)
+            contents = torch.load(file, map_location="cpu", weights_only=True)
+        except (zipfile.BadZipFile, pickle.UnpicklingError, RuntimeError, OSError, EOFError) as e:
+            raise ValueError(f"{path} is not a saved Posterior, or is truncated or damaged") from e
+    if not isinstance(contents, dict) or contents.get("format") != FORMAT:
+        raise ValueError(f"{path} is a torch file, but not a saved Posterior")
+    if contents.get("version") != VERSION:
+        raise ValueError(
+            f"{path} has format version {contents.get('version')}, and this release reads up to "
+            f"{VERSION}: upgrade torch_spla"
+        )
+    try:
+        sites = contents["sites"]
+        statistics = {
+            name: Statistics(*(site[field] for field in Statistics._fields))
+            for name, site in sites.items()
+        }
+        draws = {name: site["draws"] for name, site in sites.items()}
+        return draws, statistics, contents["draws_seen"], contents["info"]
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"{path} is a damaged Posterior: it lacks {error}") from error

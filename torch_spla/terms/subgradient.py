@@ -1,0 +1,36 @@
+"""A term's subgradient in place of its prox."""
+
+import torch
+from torch import Tensor
+
+from ..kernels.updates import Step
+from .base import ChainTerm, ProxTerm, require_term
+
+
+class Subgradient(ChainTerm):
+    """The same G as `term`, with x - step * (a subgradient of g(., xi) at x) in place of the prox.
+
+    This makes the sampler SSLA, the Stochastic Subgradient Langevin Algorithm (Durmus, Majewski
+    and Miasojedow, 2019). A stochastic term draws the same xi as it would for its prox.
+    """
+
+    def __init__(self, term: ProxTerm) -> None:
+        super().__init__()
+        if require_term(term).constraint:
+            raise ValueError(f"term is a constraint ({type(term).__name__}): it has no subgradient")
+        self.term, self.stochastic = term, term.stochastic
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.term(x)
+
+    def check_shape(self, shape: torch.Size) -> None:
+        self.term.check_shape(shape)
+
+    def usable_step(self, step: Tensor) -> Step:
+        return step
+
+    def prox_chains_(self, x: Tensor, step: Step) -> None:
+        x.sub_(self.term.sampled_subgradient_chains(x) * step)
+
+    def subgradient_chains(self, x: Tensor) -> Tensor:
+        return self.term.subgradient_chains(x)

@@ -9,7 +9,7 @@ demo: $(VENV)/.installed
 	$(BIN)/torch-spla
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest --quiet --numprocesses 2
+	$(BIN)/python -m pytest --quiet --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -29,7 +29,7 @@ def _measure(run):
 
 def _nuts(model, args):
     pyro.set_rng_seed(0)
-    kernel = NUTS(model, init_strategy=pyro.infer.autoguide.init_to_uniform)
+    kernel = NUTS(model, max_plate_nesting=1)
     mcmc = MCMC(kernel, NUTS_DRAWS, NUTS_WARMUP, disable_progbar=True)
     mcmc.run(*args)
     return mcmc

@@ -11,6 +11,8 @@ from .terms.base import ProxTerm
 from .terms.edge_tv import EdgeTV
 from .terms.elementwise import L1
 from .terms.subgradient import Subgradient
+from .training.gathering import gather_chains
+from .training.prediction import average_predictions
 
 __version__ = "0.1.0"
 
@@ -23,6 +25,8 @@ __all__ = [
     "SPLASampler",
     "SamplingWarning",
     "Subgradient",
+    "average_predictions",
+    "gather_chains",
     "read_graph",
     "sample",
     "torch_kernels",

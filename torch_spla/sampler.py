@@ -1,5 +1,6 @@
 """SPLA as a `torch.optim.Optimizer`."""
 
+import copy
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
@@ -9,17 +10,18 @@ from torch import Tensor
 
 from . import arguments, integrators
 from .errors import DivergenceError, SamplingWarning
-from .inference.chains import Chains, Sites, Sums, require_scalar
 from .inference.draws import DEFAULT_MAX_BYTES, DrawStore
 from .inference.driver import Run
 from .inference.posterior import Posterior, warn_of
-from .inference.sums import Estimates, Statistics
 from .kernels.randomness import Key
 from .kernels.updates import Rule
 from .terms.base import ProxTerm, require_term, term_list
+from .training import checkpoint
+from .training.collector import DrawCollector
+from .training.replicas import Replicas, refuse_sharded
+from .training.sampler_chain import NOTHING_TRAINABLE, Loss, SamplerChain
 
-Loss = Callable[[], Tensor] | None
-_NOTHING_TRAINABLE = "no parameter has requires_grad=True, so all are frozen and none is sampled"
+_PICKLED = ("seed", "steps", "_seed_was_chosen", "_terms", "_default_terms", "_later_terms")
 
 
 def _rule(group: Mapping[str, Any]) -> Rule:
@@ -76,7 +78,53 @@ class SPLASampler(torch.optim.Optimizer):
         self._terms: dict[Tensor, list[ProxTerm]] = {}
         self.steps = 0
         super().__init__(_named(params), defaults)
-        self.seed = arguments.seed(seed)
+        self.seed, self._seed_was_chosen = arguments.seed(seed), seed is not None
+        self._forget_surroundings()
+
+    def _forget_surroundings(self) -> None:
+        """Like torch's hooks, these belong to one process and are not copied."""
+        self._collectors: list[DrawCollector] = []
+        self._replicas: Replicas | None = None
+        self._knows_replicas = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {name: getattr(self, name) for name in _PICKLED}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_collectors" not in vars(self):  # `load_state_dict` comes through here too
+            self._forget_surroundings()
+
+    def _layout(self) -> checkpoint.Layout:
+        return [(name, p, self._terms[p]) for name, p, _ in self._each()]
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of all that a run needs to go on bit for bit, beside the parameters and terms."""
+        saved = super().state_dict()
+        saved["state"] = copy.deepcopy(saved["state"])
+        record = checkpoint.record(self.seed, self.steps, self._layout())
+        saved["param_groups"][0][checkpoint.KEY] = record
+        return saved
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load all of a state, or raise ValueError and change nothing. Register the terms first."""
+        layout = self._layout()
+        sizes = [len(group["params"]) for group in self.param_groups]
+        saved = checkpoint.checked(state_dict, sizes, layout)
+        foreign = (checkpoint.KEY, "param_names")  # names change when a module is wrapped
+        groups = [
+            self.defaults | {key: value for key, value in group.items() if key not in foreign}
+            for group in state_dict["param_groups"]
+        ]
+        for group in groups:
+            _rule(group)
+        checkpoint.load_terms(saved, layout)
+        super().load_state_dict({"state": {}, "param_groups": groups})
+        for (_, p, _), state in zip(layout, checkpoint.parameter_states(state_dict), strict=True):
+            if state:
+                self.state[p] = checkpoint.restored_state(p, state)
+        self.seed, self.steps = saved["seed"], saved["steps"]
+        self._seed_was_chosen, self._knows_replicas = True, False
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if not isinstance(param_group, dict):
@@ -168,7 +216,10 @@ class SPLASampler(torch.optim.Optimizer):
         rules = {id(group): _rule(group) for group in self.param_groups}
         trainable = [(i, *entry) for i, entry in enumerate(self._each()) if entry[1].requires_grad]
         if not trainable:
-            warnings.warn(_NOTHING_TRAINABLE, SamplingWarning, stacklevel=2)
+            warnings.warn(NOTHING_TRAINABLE, SamplingWarning, stacklevel=2)
+        moves = any(rule.lr != 0 for rule in rules.values())
+        if moves:
+            self._before_move()
         diverged = []
         with torch.no_grad():
             for stream, name, p, group in trainable:
@@ -181,10 +232,51 @@ class SPLASampler(torch.optim.Optimizer):
                     diverged.append(name)
                 if x.dtype != p.dtype:
                     p.copy_(x[0])
-        self.steps += any(rule.lr != 0 for rule in rules.values())
+        self.steps += moves
         if diverged:
             raise DivergenceError.at(self.steps, diverged[0])
+        if moves:
+            self._after_move()
         return loss
+
+    def _before_move(self) -> None:
+        if not self._knows_replicas:
+            self._replicas = Replicas.of(self._terms)
+            if self._replicas is not None:
+                self.seed = self._replicas.common_seed(self.seed, self._seed_was_chosen, self.steps)
+            self._knows_replicas = True
+        self._collectors = [collector for collector in self._collectors if collector.active]
+        for collector in self._collectors:
+            collector._before_step()
+
+    def _after_move(self) -> None:
+        if self._replicas is not None:
+            self._replicas.check({name: p.detach() for name, p, _ in self._each()})
+        for collector in self._collectors:
+            collector._after_step()
+
+    def _slope(self, p: Tensor, group: Any, stream: int) -> tuple[Tensor, integrators.Slope]:
+        x = self._position(p)
+        grad = _grad(p, x)
+        scaled = None if grad is None else grad * _rule(group).grad_scale
+        return x, integrators.slope(x, scaled, self._terms[p], Key(self.seed, self.steps, stream))
+
+    def collect(
+        self,
+        module: torch.nn.Module | None = None,
+        *,
+        warmup_steps: int = 0,
+        thin: int = 1,
+        max_bytes: int = DEFAULT_MAX_BYTES,
+    ) -> DrawCollector:
+        """From now on, after `warmup_steps` calls of `step`, keep a draw at every `thin`-th.
+
+        With a `module`, draws carry its names and its floating-point buffers, as
+        `average_predictions` needs. `posterior()` of the result gives the draws at any time.
+        """
+        collector = DrawCollector(SamplerChain(self, None), module, warmup_steps, thin, max_bytes)
+        self._collectors.append(collector)
+        return collector
 
     def sample(
         self,
@@ -228,56 +320,10 @@ class SPLASampler(torch.optim.Optimizer):
 
 
 def _require_samplable(name: str, p: Tensor) -> None:
+    refuse_sharded(name, p)
     if p.is_complex() or p.layout != torch.strided:
         raise TypeError(f"parameter {name!r} must be a dense real tensor, got {p.dtype} {p.layout}")
 
 
 def _grad(p: Tensor, x: Tensor) -> Tensor | None:
     return None if p.grad is None else p.grad.to(x.dtype).unsqueeze(0)
-
-
-class SamplerChain(Chains):
-    """A sampler and its loss as one chain for the driver."""
-
-    def __init__(self, sampler: SPLASampler, loss: Loss) -> None:
-        if loss is not None and not callable(loss):
-            raise TypeError(f"loss must be a function of no arguments or None, got {loss!r}")
-        self.sampler, self.loss, self.steps = sampler, loss, sampler.steps
-        self.sites = {name: (p, group) for name, p, group in sampler._each() if p.requires_grad}
-        if not self.sites:
-            raise ValueError(_NOTHING_TRAINABLE)
-
-    def positions(self) -> Sites:
-        return {name: self.sampler._position(p) for name, (p, _) in self.sites.items()}
-
-    def report(self, positions: Sites) -> Sites:
-        return {name: x.to(self.sites[name][0].dtype) for name, x in positions.items()}
-
-    def statistics(self, estimates: Mapping[str, Estimates]) -> dict[str, Statistics]:
-        return {
-            name: Statistics.of(estimates[name], p.dtype, group["temperature"])
-            for name, (p, group) in self.sites.items()
-        }
-
-    @torch.no_grad()
-    def add_slopes(self, sums: Sums) -> None:
-        for stream, (name, x) in enumerate(self.positions().items()):
-            p, group = self.sites[name]
-            grad = _grad(p, x)
-            scaled = None if grad is None else grad * _rule(group).grad_scale
-            key = Key(self.sampler.seed, self.sampler.steps, stream)
-            sums[name].add_slope(x, integrators.slope(x, scaled, self.sampler._terms[p], key))
-
-    def step(self, sums: Sums | None) -> None:
-        def closure() -> Tensor | None:
-            for p, _ in self.sites.values():
-                p.grad = None
-            value = None if self.loss is None else require_scalar(self.loss())
-            if value is not None and value.requires_grad:
-                value.backward()
-            if sums is not None:
-                self.add_slopes(sums)
-            return value
-
-        self.sampler.step(closure)
-        self.steps = self.sampler.steps

@@ -82,6 +82,12 @@ class Posterior:
         """Write the posterior atomically, as a file that `torch.load` opens with its defaults."""
         storage.write(path, self._draws, self._statistics, self._draws_seen, self.info)
 
+    def _contents(self) -> tuple[Any, ...]:
+        """The constructor's arguments, compact and on the CPU."""
+        statistics = {n: Statistics(*(v.cpu() for v in s)) for n, s in self._statistics.items()}
+        draws = {name: kept.clone() for name, kept in self._draws.items()}
+        return draws, statistics, self._draws_seen, storage.plain(self.info, "info")
+
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Posterior":
         """Read what `save` wrote, onto the CPU."""

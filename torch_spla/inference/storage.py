@@ -15,14 +15,14 @@ from .sums import Statistics
 FORMAT, VERSION = "torch_spla.Posterior", 1
 
 
-def _plain(value: Any, where: str) -> Any:
+def plain(value: Any, where: str) -> Any:
     """A copy that `weights_only=True` loads. Tensors shed the buffers that they are views of."""
     if isinstance(value, Tensor):
         return value.detach().cpu().clone(memory_format=torch.contiguous_format)
     if isinstance(value, Mapping):
-        return {_plain(k, where): _plain(item, f"{where}[{k!r}]") for k, item in value.items()}
+        return {plain(k, where): plain(item, f"{where}[{k!r}]") for k, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item, where) for item in value]
+        return [plain(item, where) for item in value]
     for kind in (bool, int, float, str):
         if isinstance(value, kind):
             return kind(value)
@@ -40,7 +40,7 @@ def write(
 ) -> None:
     sites = {name: {"draws": draws[name], **site._asdict()} for name, site in statistics.items()}
     contents = {"format": FORMAT, "version": VERSION, "draws_seen": draws_seen}
-    contents |= {"sites": _plain(sites, "sites"), "info": _plain(info, "info")}
+    contents |= {"sites": plain(sites, "sites"), "info": plain(info, "info")}
     with atomic_write(path) as file:
         torch.save(contents, file)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..integrators import Slope
 
 MIN_GROUPS = 8  # independent averages that a usable standard error needs
-_MAX_SEGMENTED = 2**22  # elements; above it the bias check's own error is not worth its memory
+_MAX_SEGMENTED = 2**14  # elements; the bias check's average over more needs no error bar
 
 
 class Estimates(NamedTuple):

@@ -1,0 +1,62 @@
+"""Independent chains on several ranks, as one posterior."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from ..inference.posterior import Posterior, warn_of
+from ..inference.sums import Statistics
+
+
+def gather_chains(posterior: Posterior, group: Any = None) -> Posterior:
+    """Every rank's chains in one posterior, on the CPU of every rank. All ranks must call it.
+
+    The runs need the same sites and the same length, and different seeds.
+    """
+    if not (dist.is_available() and dist.is_initialized()):
+        raise RuntimeError("gather_chains needs torch.distributed.init_process_group first")
+    parts: list[Any] = [None] * dist.get_world_size(group)
+    dist.all_gather_object(parts, posterior._contents(), group)
+    merged = merge([Posterior(*part) for part in parts])
+    warn_of(merged.problems())
+    return merged
+
+
+def merge(parts: Sequence[Posterior]) -> Posterior:
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    shapes = [({n: tuple(d.shape) for n, d in p._draws.items()}, p._draws_seen) for p in parts]
+    for rank, part in enumerate(parts):
+        if shapes[rank] != shapes[0]:
+            raise ValueError(
+                f"ranks 0 and {rank} differ in sites, chains or length: {shapes[0]}, {shapes[rank]}"
+            )
+        for other in range(rank):
+            if all(torch.equal(part.mean[n], mean) for n, mean in parts[other].mean.items()):
+                raise ValueError(
+                    f"ranks {other} and {rank} hold the same chain. Independent chains need "
+                    "different seeds, and no DDP."
+                )
+    draws = {name: torch.cat([part._draws[name] for part in parts]) for name in first.mean}
+    statistics = {
+        name: _pooled(
+            [part._statistics[name] for part in parts], first.num_chains, first._draws_seen
+        )
+        for name in first.mean
+    }
+    return Posterior(draws, statistics, first._draws_seen, first.info)
+
+
+def _pooled(sites: Sequence[Statistics], chains: int, length: int) -> Statistics:
+    """For runs that each have `chains` chains of `length` draws."""
+    means, stds, errors, biases, bias_errors = map(torch.stack, zip(*sites, strict=True))
+    each, all_chains = chains * length, chains * len(sites)
+    apart = (means - means.mean(0)).square().sum(0)
+    variance = ((each - 1) * stds.square().sum(0) + each * apart) / (each * len(sites) - 1)
+    between = chains * ((chains - 1) * (errors * stds).nan_to_num().square().sum(0) + apart)
+    mean_error = (between / (all_chains * (all_chains - 1)) / variance).sqrt()
+    bias_error = bias_errors.square().sum(0).sqrt() / len(sites)
+    return Statistics(means.mean(0), variance.sqrt(), mean_error, biases.mean(0), bias_error)

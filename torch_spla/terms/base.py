@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from .. import arguments
 from ..kernels.updates import Step
 
+_NUDGE = 1 / 64  # of a velocity: short enough to cross few walls, long enough to beat rounding
+
 
 def map_chains(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """Apply a function of one chain to each, by `vmap` if it allows that and else in a loop."""
@@ -30,11 +32,13 @@ class ProxTerm(nn.Module):
       g(., xi) over xi is G. Whatever it draws with torch comes from the sampler's seeded stream.
 
     The indicator of a convex set also sets `constraint = True`; its `prox` is the projection.
+    A sum whose `prox` applies the exact prox of each of its parts in turn sets `split = True`.
     A stochastic term may define `subgradient(x)`, one of g(., xi), for `Subgradient` to use.
     The other methods serve many chains at once, on a leading dimension, and have defaults.
     """
 
     constraint: bool = False
+    split: bool = False
     stochastic: bool = True  # False spares the sampler seeding torch's generator around `prox`
     step_share: float = 0.25  # of the step that tuning gives a smooth potential: kinks bias it
     fused_l1: float | None = None  # lam, if the term is lam * |x|_1 and may join the noise pass
@@ -94,17 +98,19 @@ class ProxTerm(nn.Module):
 
     def reflect_chains_(self, x: Tensor, velocity: Tensor | None, step: Step) -> None:
         """For a constraint: mirror each chain that is outside into the set, with its velocity."""
-        inside = x.clone()
-        self.prox_chains_(inside, step)
-        outward = x - inside
-        x.copy_(inside - outward)
-        self.prox_chains_(x, step)  # a mirror image can overshoot a thin set
+
+        def outward(point: Tensor) -> Tensor:
+            inside = point.clone()
+            self.prox_chains_(inside, step)
+            return point - inside
+
+        beyond = outward(x)
         if velocity is not None:
-            dims = tuple(range(1, x.dim() + 1))
-            normal = outward / step
-            along = (velocity * normal)[..., None].sum(dims)
-            length = (outward * normal)[..., None].sum(dims).clamp_min(torch.finfo(x.dtype).tiny)
-            velocity.sub_(2 * outward * (along / length).view(-1, *[1] * (x.dim() - 1)))
+            # The mirror's derivative, so that each wall that was crossed turns its own part.
+            turn = outward(x + _NUDGE * velocity) - beyond
+            velocity.sub_(turn, alpha=2 / _NUDGE)
+        x.sub_(beyond, alpha=2)
+        self.prox_chains_(x, step)  # a mirror image can overshoot a thin set
 
     def reversed(self) -> "ProxTerm":
         """The same term with its parts, if it has any, applied in the opposite order."""
@@ -129,14 +135,25 @@ class ChainTerm(ProxTerm):
         else:
             self.register_buffer(name, value, persistent=False)
 
+    def keep_number(self, name: str, value: Any, *, positive: bool = False) -> None:
+        """Check and `keep` a setting that is one number, at least 0 or above 0."""
+        number = arguments.weights(name, value, positive=positive)
+        if number.numel() != 1:
+            raise ValueError(f"{name} must be one number, got shape {list(number.shape)}")
+        self.keep(name, number.reshape(()))
+
     def setting(self, name: str, x: Tensor) -> Any:
         """What `keep` holds, in the dtype of `x`, and moved for good to its device."""
         value = getattr(self, name)
-        if not isinstance(value, Tensor):
-            return value
+        return self.beside(name, x).to(x.dtype) if isinstance(value, Tensor) else value
+
+    def beside(self, name: str, x: Tensor) -> Tensor:
+        """A buffer, moved for good to the device of `x`, which may lack the buffer's precision."""
+        value = getattr(self, name)
         if value.device != x.device:
-            value = self._buffers[name] = value.to(x.dtype).to(x.device)
-        return value.to(x.dtype)
+            dtype = x.dtype if value.is_floating_point() else value.dtype
+            value = self._buffers[name] = value.to(dtype).to(x.device)
+        return value
 
     def prox(self, x: Tensor, step: float) -> Tensor:
         self.check_shape(x.shape)

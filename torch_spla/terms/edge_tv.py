@@ -55,6 +55,7 @@ class EdgeTV(ChainTerm):
         reduce: how to merge copies of an edge whose weights differ: "sum", "mean", "min", "max".
     """
 
+    split = True
     lam: Any
     source: Tensor
     target: Tensor

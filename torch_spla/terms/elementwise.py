@@ -53,3 +53,46 @@ class L1(ElementwiseTerm):
 
     def subgradient_chains(self, x: Tensor) -> Tensor:
         return self._strength(x) * torch.sign(x - self.setting("center", x))
+
+
+class Gaussian(ElementwiseTerm):
+    """G(x) = sum ((x - center) / scale)^2 / 2: the normal prior of standard deviation `scale`.
+
+    Its prox is center + (x - center) / (1 + step / scale^2), which is stable at any step.
+    """
+
+    def __init__(self, scale: Any = 1.0, *, center: Any = 0.0) -> None:
+        super().__init__()
+        self.keep("scale", arguments.weights("scale", scale, positive=True))
+        self.keep("center", arguments.finite("center", center))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return ((x - self.setting("center", x)) / self.setting("scale", x)).square().sum() / 2
+
+    def prox_chains_(self, x: Tensor, step: Step) -> None:
+        center = self.setting("center", x)
+        x.sub_(center).div_(1 + step / self.setting("scale", x) ** 2).add_(center)
+
+    def subgradient_chains(self, x: Tensor) -> Tensor:
+        return (x - self.setting("center", x)) / self.setting("scale", x) ** 2
+
+
+class ElasticNet(ElementwiseTerm):
+    """G(x) = sum l1 * |x| + l2 * x^2 / 2.
+
+    Its prox is the soft threshold at step * l1, divided by 1 + step * l2.
+    """
+
+    def __init__(self, l1: Any = 1.0, l2: Any = 1.0) -> None:
+        super().__init__()
+        self.keep("l1", arguments.weights("l1", l1))
+        self.keep("l2", arguments.weights("l2", l2))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self.setting("l1", x) * x.abs() + self.setting("l2", x) * x.square() / 2).sum()
+
+    def prox_chains_(self, x: Tensor, step: Step) -> None:
+        shrink_(x, step * self.setting("l1", x)).div_(1 + step * self.setting("l2", x))
+
+    def subgradient_chains(self, x: Tensor) -> Tensor:
+        return self.setting("l1", x) * x.sign() + self.setting("l2", x) * x

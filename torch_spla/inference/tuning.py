@@ -1,7 +1,7 @@
 """Warm-up: the preconditioner, the step size and the momentum, from the chains themselves."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import arguments
 from ..errors import DivergenceError
+from ..terms.base import ProxTerm
 from . import diagnostics
 from .chains import Sites
 from .driver import Run
@@ -23,6 +24,7 @@ AUTO = "auto"
 LARGEST_LR = 0.25  # in units of each element's conditional variance
 STABLE = 0.6  # lr times the largest curvature; the integrator is unstable beyond 2
 MAX_HEAT = 0.06  # the share of the variance that mini-batch noise may add
+_INEXACT_WALL_SHARE = 0.04
 _MAX_DIVERGENCES = 10
 
 
@@ -69,6 +71,14 @@ def _largest(values: Mapping[str, Tensor]) -> float:
     return max(diagnostics.nearly_largest(diagnostics.known(value)) for value in values.values())
 
 
+def _step_share(terms: Sequence[ProxTerm]) -> float:
+    """The bias check is blind under a constraint, so an inexact reflection gets a short step."""
+    walls = [term for term in terms if term.constraint]
+    generic = any(type(term).reflect_chains_ is ProxTerm.reflect_chains_ for term in walls)
+    most = _INEXACT_WALL_SHARE if generic or len(walls) > 1 else 1.0
+    return min([most, *(term.step_share for term in terms)])
+
+
 class Tuner:
     """An element's step is `lr` times its preconditioner, which is its conditional variance."""
 
@@ -95,6 +105,9 @@ class Tuner:
             curvature = (site.fisher.to(old) - self.noise[name]).clamp_min(0)
             # Under a constraint the slope misses the walls, which the variance does not.
             new = (1 / torch.maximum(curvature, 1 / variance)).nan_to_num(0).clamp_min(1e-30)
+            if any(term.constraint for term in self.chains.target.terms[name]):
+                # A loss such as -log(x) is so steep at a wall that one visit would set the step.
+                new = torch.maximum(new, torch.minimum(old, variance) / 3)
             heat = (site.virial.to(old) - 1).abs().nan_to_num(1).clamp_min(1)
             self.conditional[name], self.marginal[name] = new, torch.maximum(variance / heat, new)
             changes[name] = (new / old).log().abs().mean()
@@ -104,7 +117,7 @@ class Tuner:
         """Set the chains' rules. A hand-set `lr` waits for the end: tuning needs a safe one."""
         chains, fixed = self.chains, self.fixed
         ideal = {
-            name: value * min((term.step_share for term in chains.target.terms[name]), default=1)
+            name: value * _step_share(chains.target.terms[name])
             for name, value in self.conditional.items()
         }
         metric = ideal | self.fixed_metric

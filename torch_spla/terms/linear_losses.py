@@ -1,0 +1,223 @@
+"""Nonsmooth likelihoods of a linear model, with one exact prox a data row."""
+
+import copy
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import arguments
+from ..kernels import rows as kernels
+from ..kernels.rows import Rows
+from ..kernels.updates import Step
+from .base import ChainTerm
+from .stream import Stream
+
+
+def _table(X: Any, y: Any) -> tuple[Tensor, Tensor]:
+    X, y = arguments.real_tensor("X", X), arguments.real_tensor("y", y)
+    if X.dim() != 2 or X.layout != torch.strided or not X.numel():
+        raise ValueError(
+            f"X must be dense and not empty, of shape [rows, features], got {list(X.shape)}"
+        )
+    if y.shape not in ((len(X),), (len(X), 1)):
+        raise ValueError(
+            f"y must have one value for each of the {len(X)} rows of X, got shape {list(y.shape)}"
+        )
+    return X, y.reshape(-1)
+
+
+def _count_rows(batch: Any) -> int:
+    if not isinstance(batch, tuple | list) or len(batch) != 2:
+        raise TypeError(f"stream must yield pairs (X, y), got {type(batch).__name__}")
+    return len(_table(*batch)[1])
+
+
+def _require_features(shape: torch.Size, X: Tensor) -> None:
+    if shape.numel() != X.shape[-1]:
+        raise ValueError(f"X has {X.shape[-1]} features, but the tensor has shape {list(shape)}")
+
+
+class LinearLoss(ChainTerm):
+    """G(x) = lam * sum over rows of max(low * r, high * r), where r = X_i . x - y_i.
+
+    The prox of one row is x - X_i * clip(r / |X_i|^2, t * low, t * high), t = step * lam. `prox`
+    applies that to each row in turn. `x` is a vector, or the weight of a layer with one output.
+
+    Args:
+        X, y: a data set, `[rows, features]` and `[rows]`. An intercept is a column of ones.
+        lam: the strength, which is one over the scale of the noise.
+        batch_size: draw this many rows of the data set a step, uniformly with replacement.
+        stream: in place of a data set, an iterable of `(X, y)`. A step takes one batch.
+        num_data: the rows in all, if there is no data set. Without a `stream` either, the
+            training loop calls `set_batch`.
+
+    A batch is scaled to the whole. Without a data set, the value is the estimate from the batch
+    that the next step will use.
+    """
+
+    split = True
+    X: Tensor | None
+    y: Tensor | None
+
+    def __init__(
+        self,
+        X: Any = None,
+        y: Any = None,
+        *,
+        lam: Any = 1.0,
+        batch_size: int | None = None,
+        stream: Iterable[Any] | None = None,
+        num_data: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.keep_number("lam", lam)
+        self._handed = X is None and y is None and stream is None
+        if X is None and y is None:
+            if num_data is None:
+                raise ValueError("give X and y, or num_data for batches from stream or set_batch")
+            if batch_size is not None:
+                raise ValueError("batch_size needs a data set X and y to draw from")
+        elif X is None or y is None:
+            raise ValueError("X and y must be given together; a DataLoader goes in stream=")
+        elif stream is not None or num_data is not None:
+            raise ValueError("stream and num_data stand in for X and y: give one or the other")
+        else:
+            X, y = self._checked(X, y, anywhere=True)
+        self.num_data = len(y) if num_data is None else arguments.count("num_data", num_data)
+        self.batch_size = None if batch_size is None else arguments.count("batch_size", batch_size)
+        self.stream = None if stream is None else Stream(stream, self.num_data, _count_rows)
+        self.stochastic = self.stochastic or batch_size is not None or stream is not None
+        self.register_buffer("X", X, persistent=False)
+        self.register_buffer("y", y, persistent=False)
+        self._back = False
+
+    def _slopes(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """`low` and `high` of each row."""
+        raise NotImplementedError
+
+    def _check_targets(self, y: Tensor) -> None:
+        arguments.finite("y", y)
+
+    def _checked(self, X: Any, y: Any, anywhere: bool = False) -> tuple[Tensor, Tensor]:
+        X, y = _table(X, y)
+        if anywhere or (X.is_cpu and y.is_cpu):  # to look at each batch would stall a GPU
+            arguments.finite("X", X)
+            self._check_targets(y)
+        return X, y
+
+    def set_batch(self, X: Any, y: Any) -> None:
+        """Use these rows until the next call, so that the term shares the loss's mini-batch."""
+        if not self._handed:
+            raise ValueError("set_batch is for a term with only num_data: this one has its data")
+        self.X, self.y = (part.detach() for part in self._checked(X, y))
+
+    def check_shape(self, shape: torch.Size) -> None:
+        if sum(size != 1 for size in shape) > 1:
+            raise ValueError(
+                f"{type(self).__name__} needs one coefficient a feature, but the tensor has "
+                f"shape {list(shape)}"
+            )
+        if self.X is not None:
+            _require_features(shape, self.X)
+
+    def _rows(self, x: Tensor, draw: bool) -> Rows:
+        """The rows of one step if `draw`; and else all that are at hand, consuming none."""
+        if self.stream is not None:
+            batch, weight = self.stream.take() if draw else self.stream.peek()
+            X, y = (part[None] for part in self._checked(*batch))
+        elif self.X is None:
+            raise RuntimeError(f"{type(self).__name__} has no rows yet: call set_batch(X, y) first")
+        else:
+            X, y = self.beside("X", x), self.beside("y", x)
+            if draw and self.batch_size is not None:
+                picked = torch.randint(len(y), (len(x), self.batch_size), device=x.device)
+                X, y = X[picked], y[picked]
+            else:
+                X, y = X[None], y[None]
+            weight = self.num_data / y.shape[1]
+        _require_features(x.shape[1:], X)
+        X, y, weight = X.to(x), y.to(x), weight * self.setting("lam", x)
+        low, high = self._slopes(y)
+        return Rows(X, y, weight * low, weight * high)
+
+    def forward(self, x: Tensor) -> Tensor:
+        self.check_shape(x.shape)
+        return kernels.value(x.reshape(1, -1), self._rows(x[None], draw=False))[0]
+
+    def usable_step(self, step: Tensor) -> Step:
+        return step
+
+    def reversed(self) -> "LinearLoss":
+        twin = copy.copy(self)
+        twin._back = not self._back
+        return twin
+
+    def prox_chains_(self, x: Tensor, step: Step) -> None:
+        if isinstance(step, Tensor):
+            step = step.expand(x.shape[1:]).reshape(-1)
+        flat = x.reshape(len(x), -1).clone(memory_format=torch.contiguous_format)
+        kernels.sweep_(flat, self._rows(x, draw=True), step, self._back)
+        x.copy_(flat.view(x.shape))
+
+    def _subgradient(self, x: Tensor, draw: bool) -> Tensor:
+        return kernels.subgradient(x.reshape(len(x), -1), self._rows(x, draw)).view(x.shape)
+
+    def subgradient_chains(self, x: Tensor) -> Tensor:
+        return self._subgradient(x, draw=False)
+
+    def sampled_subgradient_chains(self, x: Tensor) -> Tensor:
+        return self._subgradient(x, draw=True)
+
+
+class AbsoluteLoss(LinearLoss):
+    """G(x) = lam * sum |y_i - X_i . x|: regression with Laplace noise of scale 1 / lam.
+
+    The prox of one row is x + X_i * clip((y_i - X_i . x) / |X_i|^2, -t, t), t = step * lam.
+    `LinearLoss` describes the arguments.
+    """
+
+    def _slopes(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.full_like(y, -1), torch.ones_like(y)
+
+
+class QuantileLoss(LinearLoss):
+    """G(x) = lam * sum max(q * r, (q - 1) * r), with r = y_i - X_i . x and q = `quantile`.
+
+    The prox of one row is x + X_i * clip(r / |X_i|^2, t * (q - 1), t * q), t = step * lam.
+    `LinearLoss` describes the other arguments.
+    """
+
+    def __init__(
+        self,
+        X: Any = None,
+        y: Any = None,
+        *,
+        quantile: float = 0.5,
+        lam: Any = 1.0,
+        batch_size: int | None = None,
+        stream: Iterable[Any] | None = None,
+        num_data: int | None = None,
+    ) -> None:
+        super().__init__(X, y, lam=lam, batch_size=batch_size, stream=stream, num_data=num_data)
+        self.quantile = arguments.number("quantile", quantile, positive=True)
+        if self.quantile >= 1:
+            raise ValueError(f"quantile must be between 0 and 1, got {self.quantile}")
+
+    def _slopes(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.full_like(y, -self.quantile), torch.full_like(y, 1 - self.quantile)
+
+
+class HingeLoss(LinearLoss):
+    """G(x) = lam * sum max(0, 1 - y_i * X_i . x), for labels y_i of -1 or 1: a linear SVM.
+
+    The prox of one row is x + y_i * X_i * clip((1 - y_i * X_i . x) / |X_i|^2, 0, step * lam).
+    `LinearLoss` describes the arguments.
+    """
+
+    def _check_targets(self, y: Tensor) -> None:
+        arguments.require("y", y, y.abs() == 1, "-1 or 1 (for labels 0 and 1, pass 2 * y - 1)")
+
+    def _slopes(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        return (-y).clamp_max(0), (-y).clamp_min(0)

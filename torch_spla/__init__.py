@@ -8,8 +8,15 @@ from .inference.posterior import Posterior
 from .kernels.backend import torch_kernels
 from .sampler import SPLASampler
 from .terms.base import ProxTerm
+from .terms.check import check_prox
+from .terms.constraints import Ball, Box, Simplex
 from .terms.edge_tv import EdgeTV
-from .terms.elementwise import L1
+from .terms.elementwise import L1, ElasticNet, Gaussian
+from .terms.function_term import FunctionTerm
+from .terms.grid_tv import GridTV
+from .terms.group_lasso import GroupLasso
+from .terms.linear_losses import AbsoluteLoss, HingeLoss, QuantileLoss
+from .terms.nuclear_norm import NuclearNorm
 from .terms.subgradient import Subgradient
 from .training.gathering import gather_chains
 from .training.prediction import average_predictions
@@ -18,14 +25,27 @@ __version__ = "0.1.0"
 
 __all__ = [
     "L1",
+    "AbsoluteLoss",
+    "Ball",
+    "Box",
     "DivergenceError",
     "EdgeTV",
+    "ElasticNet",
+    "FunctionTerm",
+    "Gaussian",
+    "GridTV",
+    "GroupLasso",
+    "HingeLoss",
+    "NuclearNorm",
     "Posterior",
     "ProxTerm",
+    "QuantileLoss",
     "SPLASampler",
     "SamplingWarning",
+    "Simplex",
     "Subgradient",
     "average_predictions",
+    "check_prox",
     "gather_chains",
     "read_graph",
     "sample",

@@ -18,7 +18,7 @@ def eight_schools(data):
 
 
 def kidiq(data):
-    beta = pyro.sample("beta", dist.ImproperUniform(dist.constraints.real, (), (2,)))
+    beta = pyro.sample("beta", dist.Normal(0.0, 1.0).expand([2]).to_event(1).mask(False))
     sigma = pyro.sample("sigma", dist.HalfCauchy(2.5))
     with pyro.plate("children", len(data["mom_iq"])):
         mean = beta[0] + beta[1] * data["mom_iq"]

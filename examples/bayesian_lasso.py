@@ -19,8 +19,8 @@ def load_data():
 
 
 def model(x, y):
-    # p(sigma^2) proportional to 1 / sigma^2 is flat in log sigma.
-    sigma = pyro.sample("log_sigma", dist.ImproperUniform(dist.constraints.real, (), ())).exp()
+    # p(sigma^2) proportional to 1 / sigma^2 is flat in log sigma, and a masked prior is flat.
+    sigma = pyro.sample("log_sigma", dist.Normal(0.0, 1.0).mask(False)).exp()
     beta = pyro.sample("beta", dist.Laplace(0.0, sigma / LAM).expand([x.shape[1]]).to_event(1))
     with pyro.plate("patients", len(y)):
         pyro.sample("y", dist.Normal(x @ beta, sigma), obs=y)

@@ -10,7 +10,7 @@ from pyro.nn import PyroModule, PyroSample
 
 from benchmarks import models
 from examples import bayesian_lasso
-from torch_spla import L1, DivergenceError, EdgeTV, SamplingWarning
+from torch_spla import L1, AbsoluteLoss, DivergenceError, EdgeTV, SamplingWarning
 from torch_spla.pyro import factor, sample
 from torch_spla.pyro.model_target import ModelTarget
 
@@ -243,3 +243,20 @@ def test_the_lasso_matches_park_and_casella(data_folder):
     beta = bayesian_lasso.main([]).get_samples()["beta"]
     medians, ends = models.lasso_errors(beta, data_folder)
     assert medians <= 0.15 and ends <= 0.25
+
+
+@SHORT_RUN
+def test_a_factor_with_a_stream_moves_through_its_batches():
+    rows = [(torch.ones(1, 1), torch.tensor([y])) for y in (-1.0, 3.0)]
+    term = AbsoluteLoss(stream=rows, num_data=2)
+
+    def model(scale):
+        x = normal_vector("x", 1)
+        factor("data", term, x if scale == 1 else scale * x)
+
+    posterior = sample(model, 1, num_samples=200, thin=5, lr=0.02, momentum=0.7, max_steps=400)
+    assert posterior.info["sites"]["data"] == "prox on 'x'"
+    mean, variance = quadrature(lambda x: x**2 / 2 + np.abs(x + 1) + np.abs(x - 3))
+    assert_close_to(posterior.get_samples()["x"], mean, variance**0.5)
+    with pytest.raises(ValueError, match="'data' has a stream"):
+        sample(model, 2)

@@ -191,3 +191,13 @@ def test_a_constraint_as_a_pyro_factor():
     draws = torch_spla.pyro.sample(model, progress=False).get_samples()["x"]
     assert draws.min() > 0
     assert_close_to(draws, HALF_NORMAL[0], HALF_NORMAL[1] ** 0.5)
+
+
+def test_a_capped_simplex_under_momentum():
+    """Uniform on the triangle between the midpoints: each share is (1 - Beta(1, 2)) / 2."""
+    x = torch.full((4000, 3), 1 / 3)
+    velocity, terms = torch.zeros_like(x), [Simplex(), Box(upper=0.5)]
+    for step in range(400):
+        step_(x, None, velocity, terms, Rule(1e-4, 0.9, 1.0), Key(0, step, 0))
+    assert x.max() <= 0.5
+    assert_moments(x[:, 0], 1 / 3, 1 / 72, bias=0.03)

@@ -39,7 +39,8 @@ def step_(
     """
     proxes = [term for term in terms if not term.constraint]
     constraints = [term for term in terms if term.constraint]
-    before = x.clone() if len(constraints) > 1 else None
+    several = len(constraints) > 1 and rule.temperature > 0
+    before = (x.clone(), None if velocity is None else velocity.clone()) if several else None
     l1 = 0.0
     # Under momentum the fused pass comes after the other terms, and without it before them.
     fusable = 0 if velocity is None else -1
@@ -63,13 +64,17 @@ def step_(
                 term.reflect_chains_(x, velocity, rule.lr)
             else:
                 term.prox_chains_(x, rule.lr)
-    if before is not None and rule.temperature:
-        _turn_back_outside_(x, before, velocity, constraints)
+    if before is not None:
+        _turn_back_outside_(x, velocity, *before, constraints)
     return finite
 
 
 def _turn_back_outside_(
-    x: Tensor, before: Tensor, velocity: Tensor | None, constraints: Sequence[ProxTerm]
+    x: Tensor,
+    velocity: Tensor | None,
+    before: Tensor,
+    velocity_before: Tensor | None,
+    constraints: Sequence[ProxTerm],
 ) -> None:
     """Reflecting into one set can leave another. Such a chain stays where it was, and turns."""
 
@@ -78,8 +83,8 @@ def _turn_back_outside_(
 
     back = (feasible(before) & ~feasible(x)).view(-1, *[1] * (x.dim() - 1))
     x.copy_(torch.where(back, before, x))
-    if velocity is not None:
-        velocity.copy_(torch.where(back, -velocity, velocity))
+    if velocity is not None and velocity_before is not None:
+        velocity.copy_(torch.where(back, -velocity_before, velocity))
 
 
 class Slope(NamedTuple):

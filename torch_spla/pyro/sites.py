@@ -16,6 +16,7 @@ from ..inference.chains import Sites
 from ..kernels.randomness import seeded
 from ..terms.base import ProxTerm
 from ..terms.elementwise import L1
+from ..terms.stream import Stream
 from .replay import Replay, is_discrete, log_density
 from .term_factor import TermFactor
 
@@ -158,6 +159,8 @@ class ModelSites:
             term_of(self._runs[0]).check_shape(x.shape)
         except ValueError:  # its settings vary with an enumerated site
             return False
+        if term_of(self._runs[0]) is term_of(self._runs[1]) and term_of(self._runs[0]).stochastic:
+            return self._is_fixed(lambda run: term_of(run)(x))  # a stream's proxes would differ
         points = (x, 1e4 * x)
         return self._is_fixed(lambda run: term_of(run)(x)) and self._is_fixed(
             lambda run: torch.stack([term_of(run).prox(point, 0.1) for point in points])
@@ -198,6 +201,8 @@ class ModelSites:
             self.hidden.add(name)
             self.handling[name] = f"prox on {latent!r}"
             return
+        if any(isinstance(part, Stream) for part in term.modules()):
+            raise ValueError(f"the factor {name!r} has a stream, which needs its prox: {obstacle}")
         if term.constraint or not log_density(site).requires_grad:
             raise ValueError(f"the factor {name!r} has no subgradient, and no prox: {obstacle}")
         self.handling[name] = f"subgradient: {obstacle}"

@@ -2,6 +2,7 @@
 
 from .errors import DivergenceError, SamplingWarning
 from .graph.files import read_graph
+from .graph.mode import trend_filter_map
 from .graph.trend import trend_filter
 from .inference.automatic import sample
 from .inference.posterior import Posterior
@@ -51,4 +52,5 @@ __all__ = [
     "sample",
     "torch_kernels",
     "trend_filter",
+    "trend_filter_map",
 ]

@@ -32,11 +32,14 @@ def step_(
     terms: Sequence[ProxTerm],
     rule: Rule,
     key: Key,
+    noise: Tensor | None = None,
 ) -> bool:
     """Move the chains `x[chains, ...]` one step, in place. False if they were seen to diverge.
 
-    `velocity` is None exactly when `rule.momentum` is.
+    `velocity` is None exactly when `rule.momentum` is. `torch.compile` cannot seed a generator,
+    so a caller that compiles this function draws the `noise` of `key` ahead.
     """
+    source = key if noise is None else noise
     proxes = [term for term in terms if not term.constraint]
     constraints = [term for term in terms if term.constraint]
     several = len(constraints) > 1 and rule.temperature > 0
@@ -49,14 +52,14 @@ def step_(
         del proxes[fusable]
 
     if velocity is None:
-        finite = update_(x, key, rule, grad, l1)
+        finite = update_(x, source, rule, grad, l1)
         prox_chain_(x, proxes, rule.lr, key)
     elif proxes:
         proposal = descend_(x.clone(), grad, rule)
         prox_chain_(proposal, proxes, rule.lr, key)
-        finite = update_(x, key, rule, None, l1, velocity, proposal)
+        finite = update_(x, source, rule, None, l1, velocity, proposal)
     else:
-        finite = update_(x, key, rule, grad, l1, velocity)
+        finite = update_(x, source, rule, grad, l1, velocity)
 
     for index, term in enumerate(constraints, start=len(proxes)):
         with _stream_of(term, key, index, x.device):

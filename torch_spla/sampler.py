@@ -145,7 +145,10 @@ class SPLASampler(torch.optim.Optimizer):
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
-        self._terms.update({p: list(terms) for _, p in added})
+        for _, p in added:
+            self._terms[p] = list(terms)
+            for term in terms:
+                term.follow(p)
 
     def register(self, term: ProxTerm, params: Any = None) -> ProxTerm:
         """Apply `term`, after those already registered, to each of `params`; and return it.
@@ -166,6 +169,7 @@ class SPLASampler(torch.optim.Optimizer):
                 require_term(term, p.shape)
         for p in dict.fromkeys(chosen):
             self._terms[p].append(term)
+            term.follow(p)
         if params is None:
             self._later_terms.append(term)
         return term

@@ -1,5 +1,6 @@
 """The chains of trend filtering: one fused kernel on the CPU, the general step elsewhere."""
 
+import copy
 from collections.abc import Mapping
 
 import numpy as np
@@ -49,7 +50,7 @@ class TorchChains(TrendChains, GradientChains):
     def __init__(self, problem: TrendProblem, start: Tensor, seed: int) -> None:
         self.problem = problem
         y, precision = _like(start, problem.y), _like(start, problem.precision)
-        self._tv = problem.tv.to(start.dtype).to(start.device)
+        self._tv = copy.deepcopy(problem.tv).to(start.dtype).to(start.device)
         super().__init__(
             {"x": start.expand(CHAINS, -1)},
             lambda sites: {"x": (sites["x"] - y) * precision},

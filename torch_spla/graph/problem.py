@@ -9,6 +9,7 @@ from torch import Tensor
 from .. import arguments
 from ..errors import ImproperPosteriorError
 from ..kernels.edges import component_roots, weighted_degrees
+from ..terms.edge_list import weigh_by_graph
 from ..terms.edge_tv import EdgeTV
 
 
@@ -28,10 +29,16 @@ class TrendProblem:
         values = _one_for_each_node(given, size).cpu().double()
         arguments.require("y", values, ~values.isinf(), "finite, or NaN for an unobserved node")
         self.size = len(values)
-        sigmas = _sigmas(sigma, self.size)
-        strength = arguments.number("lam", lam)
+        pointers = getattr(graph, "ptr", None)
+        self.graph_sizes = None if pointers is None else pointers.diff().tolist()
+        sigmas = _sigmas(sigma, self.size, self.graph_sizes)
         if is_data and edge_weight is None:
             edge_weight = getattr(graph, "edge_weight", None)
+        strength = self.given_lam = None
+        if not (isinstance(lam, str) and lam == "auto"):
+            self.given_lam = arguments.weights("lam", lam).squeeze().tolist()
+            lam, edge_weight = weigh_by_graph(graph, lam, edge_weight)
+            strength = arguments.number("lam", lam)
         try:
             self.tv = EdgeTV(graph.edge_index if is_data else graph, 1.0, edge_weight, self.size)
         except ValueError as error:
@@ -40,7 +47,7 @@ class TrendProblem:
             raise ValueError(f"{error}: the length of y is {self.size}") from None
 
         edges = self.tv.edges(torch.device("cpu"))
-        roots = component_roots(edges if strength else edges.select(slice(0)), self.size)
+        roots = component_roots(edges if strength != 0 else edges.select(slice(0)), self.size)
         observed = ~np.isnan(values.numpy())
         counts = np.bincount(roots, observed, self.size)[roots]
         if not counts.all():
@@ -50,7 +57,8 @@ class TrendProblem:
         self.unit = float(np.median(sigmas))
         self.y = np.where(observed, (filled - self.offset) / self.unit, 0)
         self.precision = observed * (self.unit / sigmas) ** 2
-        self.lam = strength * self.unit
+        self.lam = None if strength is None else strength * self.unit  # None: to be chosen
+        self.components = int(np.count_nonzero(roots == np.arange(self.size)))
         self.degree, self.square_degree = weighted_degrees(edges, self.size)
 
 
@@ -68,8 +76,15 @@ def _one_for_each_node(y: Tensor, size: int | None) -> Tensor:
     return y.reshape(-1)
 
 
-def _sigmas(sigma: Any, size: int) -> np.ndarray:
+def _sigmas(sigma: Any, size: int, graph_sizes: list[int] | None) -> np.ndarray:
     values = arguments.weights("sigma", sigma, positive=True).detach().cpu().double().reshape(-1)
+    if graph_sizes is not None and len(values) == len(graph_sizes) > 1:
+        if len(values) == size and set(graph_sizes) != {1}:
+            raise ValueError(
+                f"sigma has {size} values, and the Batch has as many graphs as nodes, so it could "
+                "mean either. Leave the empty graphs out."
+            )
+        return np.repeat(values.numpy(), graph_sizes)
     if len(values) not in (1, size):
         raise ValueError(
             f"sigma must be one value or one for each of {size} nodes, got {len(values)}"

@@ -14,9 +14,12 @@ from ..inference.driver import Run
 from ..inference.posterior import Posterior, warn_of
 from ..inference.settling import has_settled
 from ..inference.sums import Estimates, RunningSums
+from ..kernels.backend import uses_numba
 from ..kernels.trend import CHAINS
+from ..memory import require_memory
 from .chains import trend_chains
 from .problem import TrendProblem
+from .strength import StrengthSearch
 from .tuning import NodeTuning
 
 DEFAULT_TOLERANCE = 0.08
@@ -50,8 +53,9 @@ def trend_filter(
     Args:
         graph: an `edge_index`, or a PyG `Data` or `Batch`. An undirected edge counts once.
         y: one value for each node; NaN where it is unobserved. The result has its device and dtype.
-        sigma: the noise's sd, one value or one for each node.
-        lam: the strength of total variation, in the inverse units of `y`.
+        sigma: the noise's sd: one value, one for each node, or one for each graph of a `Batch`.
+        lam: the strength of total variation, in the inverse units of `y`: one value, one for each
+            graph of a `Batch`, or "auto" to maximise the marginal likelihood. See `info["lam"]`.
         edge_weight: one for each column of `edge_index`; by default the graph's own, if any.
         tolerance: the RMS error over nodes allowed in the mean, in posterior sds. The sd's
             relative error is held to 5/8 of it. Halving it takes about five times as long.
@@ -65,11 +69,24 @@ def trend_filter(
     if max_bytes is None:
         max_bytes = max(DEFAULT_MAX_BYTES, draw["x"].nbytes)
     DrawStore(draw, max_bytes, limit=1)  # refuses a bad budget before any work
+    _require_room(problem, min(max_bytes, _MAX_STORED * draw["x"].nbytes))
     filtering = _Filtering(problem, arguments.seed(seed), tolerance, max_steps, progress)
     with filtering.run:
         posterior, shortfall = filtering.sample(draw, max_bytes)
     warn_of(shortfall + posterior.problems())
     return posterior
+
+
+def _require_room(problem: TrendProblem, draw_bytes: int) -> None:
+    what = f"trend_filter on {problem.size:,} nodes and {problem.tv.num_edges:,} edges"
+    if uses_numba(torch.empty(0, device=problem.device)):
+        working = 700 * problem.size + 24 * problem.tv.num_edges
+    else:  # float64 sums, and temporaries for every chain on every edge
+        working = 1400 * problem.size + 320 * problem.tv.num_edges
+    if problem.device.type == "cuda":
+        require_memory(what, working, torch.cuda.mem_get_info(problem.device)[0])
+        working = 0
+    require_memory(what, working + draw_bytes)
 
 
 class _Errors(NamedTuple):
@@ -85,10 +102,15 @@ class _Filtering:
     ) -> None:
         self.problem, self.max_steps = problem, max_steps
         self.allowed = (_AIM * tolerance * np.array([1, _SD_SHARE])) ** 2
-        self.tuning = NodeTuning(problem, min(1.0, tolerance / DEFAULT_TOLERANCE))
+        self.search = StrengthSearch(problem) if problem.lam is None else None
+        lam = self.search.lam if self.search else problem.lam or 0.0
+        self.tuning = NodeTuning(problem, lam, min(1.0, tolerance / DEFAULT_TOLERANCE))
         self.chains = trend_chains(problem, self.tuning.start(), seed)
         self.run = Run(self.chains, progress)
         self.crossing = 1.0
+        self.cheap_steps = min(_CHEAP_WORK // (problem.size + problem.tv.num_edges), 5000)
+        if problem.graph_sizes is not None:
+            self.run.info["graph_sizes"] = problem.graph_sizes
 
     def draws_left(self, share: float = 1.0) -> int:
         return int(self.max_steps * share - self.chains.steps) // self.chains.thin
@@ -98,7 +120,7 @@ class _Filtering:
         self.chains.tune(self.tuning.lam, steps, self.tuning.momentum(steps))
         self.crossing = self.tuning.crossing_steps(steps)
         self.chains.thin = max(2, min(round(self.crossing / 2), self.max_steps // 64))
-        self.run.info["lam"] = self.tuning.lam / self.problem.unit
+        self.run.info["lam"] = self.problem.given_lam or self.tuning.lam / self.problem.unit
 
     def checked(self, found: Estimates) -> Estimates:
         if not math.isfinite(found.variance.cpu().numpy().sum()):
@@ -119,6 +141,19 @@ class _Filtering:
                 return found
             before = found
         return before
+
+    def choose_lam(self, search: StrengthSearch) -> None:
+        while not search.done:
+            self.warm_up()
+            length = int(max(16 * self.crossing, self.cheap_steps)) // self.chains.thin
+            if self.draws_left(0.5) < length:
+                raise ValueError(
+                    f"lam='auto' was still moving, at {self.run.info['lam']:.3g}, after half of "
+                    f"max_steps={self.max_steps}. It may be running off to infinity, as it does on "
+                    "pure noise. Raise max_steps, or give lam a value."
+                )
+            search.update(self.checked(self.run.window(length)["x"]))
+            self.tuning.lam = search.lam
 
     def errors(self, found: Estimates, sums: RunningSums) -> _Errors:
         variance = found.variance.cpu().numpy().clip(1e-30)
@@ -145,10 +180,11 @@ class _Filtering:
 
     def sample(self, draw: dict[str, torch.Tensor], max_bytes: int) -> tuple[Posterior, list[str]]:
         chains, run = self.chains, self.run
+        if self.search is not None:
+            self.choose_lam(self.search)
         while True:
             settled = self.warm_up()
-            cheap = min(_CHEAP_WORK // (self.problem.size + self.problem.tv.num_edges), 5000)
-            length = max(32 * self.crossing, cheap) * self.allowed_ratio()
+            length = max(32 * self.crossing, self.cheap_steps) * self.allowed_ratio()
             more = max(4, min(int(length) // chains.thin, self.draws_left()))
             chains.slope_every = 4
             store = DrawStore(draw, max_bytes, limit=_MAX_STORED)

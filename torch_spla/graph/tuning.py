@@ -5,13 +5,14 @@ import torch
 from torch import Tensor
 
 from ..inference.sums import Estimates
-from ..kernels.edges import rough_prox
+from ..kernels.dual_solver import rough_prox
 from .problem import TrendProblem
 
 # A step times the curvature of TV at its node. The mean's bias is about half of this, in sds.
 KINK_STEP = 0.05
 # A step times the data's precision. BAOAB is exact for a Gaussian, so this can be far larger.
 SMOOTH_STEP = 0.5
+PARALLEL_BLUR = 0.15  # in sds
 FRICTION = 0.7
 _UNOBSERVED_PULL = 0.1  # the precision that the start gives an unobserved node
 
@@ -19,10 +20,11 @@ _UNOBSERVED_PULL = 0.1  # the precision that the start gives an unobserved node
 class NodeTuning:
     """`boldness` scales every step: 1 by default, less where a smaller bias is wanted."""
 
-    def __init__(self, problem: TrendProblem, boldness: float) -> None:
-        self.problem, self.boldness, self.lam = problem, boldness, problem.lam
+    def __init__(self, problem: TrendProblem, lam: float, boldness: float) -> None:
+        self.problem, self.boldness, self.lam = problem, boldness, lam
         self.curvature = self._curvature_guess(1 / 3)
         self.sd = 1 / np.sqrt(problem.precision + self.curvature)
+        self.parallel = problem.tv.runs_in_parallel(torch.empty(0, device=problem.device))
         observed = problem.precision > 0
         self._sigma = 1 / np.sqrt(np.where(observed, problem.precision, 1))
 
@@ -43,7 +45,10 @@ class NodeTuning:
         self.sd = np.sqrt(np.maximum(found.variance.cpu().numpy() / heat, floor))
 
     def steps(self) -> np.ndarray:
-        return self.boldness / (self.problem.precision / SMOOTH_STEP + self.curvature / KINK_STEP)
+        kinks = self.curvature / KINK_STEP
+        if self.parallel:  # an edge's kink is then blurred over lam * step * the degree of its ends
+            kinks = np.maximum(kinks, self.lam * self.problem.degree / self.sd / PARALLEL_BLUR)
+        return self.boldness / (self.problem.precision / SMOOTH_STEP + kinks)
 
     def momentum(self, steps: np.ndarray) -> np.ndarray:
         # A node's own sd sets its fast motion, and sigma that of the cluster that it is fused to.

@@ -162,6 +162,8 @@ def start_chains(
     """`starts(n)` gives the initial values of n chains."""
     first = starts(1)
     for name, terms in target.terms.items():
+        for term in terms:
+            term.follow(first[name])
         terms[:] = [recognise_constraint(term, first[name][0]) for term in terms]
     target.probe(first)
     count = plan.chains_for(target, sum(x.numel() for x in first.values()))

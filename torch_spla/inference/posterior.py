@@ -63,6 +63,19 @@ class Posterior:
             )
         return samples
 
+    def split_by_graph(self) -> list["Posterior"]:
+        """For `trend_filter` on a `Batch`: each graph's posterior, sharing this one's memory."""
+        if "graph_sizes" not in self.info:
+            raise ValueError("this posterior is not that of trend_filter on a PyG Batch")
+        info = dict(self.info)
+        sizes, lam = info.pop("graph_sizes"), info["lam"]
+        lams = lam if isinstance(lam, list) else [lam] * len(sizes)
+        fields = zip(*(field.split(sizes) for field in self._statistics["x"]), strict=True)
+        return [
+            Posterior({"x": draws}, {"x": Statistics(*site)}, self._draws_seen, info | {"lam": lam})
+            for draws, site, lam in zip(self._draws["x"].split(sizes, 2), fields, lams, strict=True)
+        ]
+
     def to_arviz(self) -> Any:
         """The stored draws as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x)."""
         try:

@@ -16,7 +16,6 @@ from .threads import split_range
 from .updates import Step
 
 _ONES = np.empty(0, np.float32)
-_MAX_ROUGH_SWEEPS = 100
 
 
 class Edges(NamedTuple):
@@ -120,23 +119,17 @@ def subgradient(x: Tensor, edges: Edges, coupled: bool) -> Tensor:
     return edges.add_flows_(out, flow, flow)
 
 
-def rough_prox(y: np.ndarray, edges: Edges, steps: np.ndarray, within: np.ndarray) -> np.ndarray:
-    """The full prox at `y[nodes]`, until a sweep moves the nodes by less than `within` (RMS)."""
-    x, flows, arrays = y.copy(), np.zeros(len(edges.source)), edges.arrays()
-    for sweep in range(_MAX_ROUGH_SWEEPS):
-        before = x.copy()
-        cpu("edges").dual_sweep(x, flows, arrays, steps, edges.scale, sweep % 2 == 1)
-        if np.mean(((x - before) / within) ** 2) < 1:
-            break
-    return x
+def degrees(edges: Edges, num_nodes: int) -> Tensor:
+    ones = torch.ones_like(edges.source)
+    return edges.add_flows_(ones.new_zeros(num_nodes), ones, -ones)
 
 
 def order_by_matching(
     source: np.ndarray, target: np.ndarray, num_nodes: int
-) -> tuple[np.ndarray, list[int]]:
-    """An order in which neighbours in the list share no node, and the bounds of its matchings."""
-    order, starts = cpu("topology").order_by_matching(source, target, num_nodes)
-    return order, starts.tolist()
+) -> tuple[np.ndarray, list[int], np.ndarray]:
+    """An order in which neighbouring edges share no node, its matchings' bounds, and degrees."""
+    order, starts, degree = cpu("topology").order_by_matching(source, target, num_nodes)
+    return order, starts.tolist(), degree
 
 
 def component_roots(edges: Edges, num_nodes: int) -> np.ndarray:

@@ -63,7 +63,7 @@ def update_with_noise_(
 
 def update_(
     x: Tensor,
-    key: Key,
+    key: Key | Tensor,
     rule: Rule,
     grad: Tensor | None = None,
     l1: float = 0.0,
@@ -72,9 +72,12 @@ def update_(
 ) -> bool:
     """Move `x` by its gradient, noise and the prox of `l1 * |x|`, through `velocity` if given.
 
-    `proposal` stands in for the gradient move. Returns False if `x` was seen not to be finite;
-    only the CPU kernel looks, as it would cost another device a synchronisation.
+    `key` may be the noise itself, and `proposal` stands in for the gradient move. Returns False if
+    `x` was seen not to be finite; only the CPU kernel looks, as another device would have to wait.
     """
+    if isinstance(key, Tensor):
+        update_with_noise_(x, key, rule, grad, l1, velocity, proposal)
+        return True
     flat = memory(x) if uses_numba(x) and not isinstance(rule.momentum, Tensor) else None
     if flat is None:
         update_with_noise_(x, normal_like(x, key), rule, grad, l1, velocity, proposal)

@@ -64,6 +64,10 @@ class ProxTerm(nn.Module):
     def check_shape(self, shape: torch.Size) -> None:
         """Raise ValueError if the term cannot act on a tensor of this shape."""
 
+    def follow(self, x: Tensor) -> None:
+        """Move the term's buffers to the device of `x`, so that no step has to copy them."""
+        self.to(x.device, torch.float32 if x.device.type == "mps" else None)
+
     def usable_step(self, step: Tensor) -> Step:
         """The largest step sizes under `step`, one per element, that `prox_chains_` can take."""
         return float(step.min())

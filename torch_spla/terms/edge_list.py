@@ -19,6 +19,7 @@ class EdgeList(NamedTuple):
     source: Tensor
     target: Tensor
     weight: Tensor | None
+    degree: Tensor
     matchings: list[int]
     num_nodes: int
 
@@ -87,15 +88,38 @@ def _merge_copies(keys: np.ndarray, weight: np.ndarray, starts: np.ndarray, how:
     return high
 
 
+def pair_keys(pairs: np.ndarray) -> np.ndarray:
+    """One integer for each edge, whichever its direction."""
+    keys = np.minimum(pairs[0], pairs[1], dtype=np.int64, casting="unsafe")
+    keys <<= 32
+    keys |= np.maximum(pairs[0], pairs[1], dtype=np.int64, casting="unsafe")
+    return keys
+
+
+def weigh_by_graph(data: Any, lam: Any, edge_weight: Any) -> tuple[Any, Any]:
+    """`lam` and `edge_weight`, with a `lam` for each graph of a `Batch` moved into the weights."""
+    strengths = arguments.weights("lam", lam)
+    if strengths.numel() == 1:
+        return lam, edge_weight
+    graphs = getattr(data, "num_graphs", 1)
+    if strengths.shape != (graphs,):
+        raise ValueError(
+            f"lam must be one number, or one for each graph of a Batch; got shape "
+            f"{list(strengths.shape)} for {graphs} graph(s)"
+        )
+    pairs, _ = checked_pairs(data.edge_index, data.num_nodes)
+    by_edge = strengths.detach().cpu().double().numpy()[data.batch.cpu().numpy()[pairs[0]]]
+    weight = checked_weight(edge_weight, pairs.shape[1])
+    return 1.0, by_edge if weight is None else by_edge * weight
+
+
 def distinct_pairs(
     pairs: np.ndarray, weight: np.ndarray | None, reduce: str | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """Sorted distinct edges with source < target, without self-loops and edges of weight 0."""
     if reduce is not None and reduce not in _REDUCERS:
         raise ValueError(f"reduce must be None or one of {sorted(_REDUCERS)}, got {reduce!r}")
-    keys = np.minimum(pairs[0], pairs[1], dtype=np.int64, casting="unsafe")
-    keys <<= 32
-    keys |= np.maximum(pairs[0], pairs[1], dtype=np.int64, casting="unsafe")
+    keys = pair_keys(pairs)
     proper = pairs[0] != pairs[1]
     if not proper.all():
         keys, weight = keys[proper], None if weight is None else weight[proper]
@@ -123,11 +147,12 @@ def edge_list(
     pairs, needed = checked_pairs(edge_index, num_nodes)
     weight = checked_weight(edge_weight, pairs.shape[1])
     source, target, weight = distinct_pairs(pairs, weight, reduce)
-    order, matchings = order_by_matching(source, target, needed)
+    order, matchings, degree = order_by_matching(source, target, needed)
     return EdgeList(
         torch.from_numpy(source[order].view(np.int32)),
         torch.from_numpy(target[order].view(np.int32)),
         None if weight is None else torch.from_numpy(weight[order]),
+        torch.from_numpy(degree),
         matchings,
         needed if num_nodes is None else num_nodes,
     )

@@ -2,30 +2,33 @@
 
 import copy
 import math
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import arguments
+from ..errors import SamplingWarning
 from ..kernels import edges as kernels
+from ..kernels.backend import uses_numba
+from ..kernels.dual_solver import DualSolver
 from ..kernels.edges import Edges
 from ..kernels.updates import Step
 from .base import ChainTerm
-from .edge_list import edge_list
+from .edge_list import edge_list, weigh_by_graph
+from .edge_stream import EdgeStream
 
-METHODS = ("auto", "sweep")
+METHODS = ("auto", "sweep", "parallel", "exact")
+MAX_MATCHINGS = 8  # in torch operations, "auto" sweeps only graphs with no more than these
 
 
 def _by_node(x: Tensor) -> Tensor:
     """`[chains, nodes, *features]` as `[nodes, features, chains]`; a view where one exists."""
     return x.movedim(0, -1).reshape(x.shape[1], math.prod(x.shape[2:]), len(x))
-
-
-def _by_chain(x: Tensor, shape: torch.Size) -> Tensor:
-    return x.movedim(-1, 0).reshape(shape)
 
 
 @contextmanager
@@ -42,7 +45,6 @@ class EdgeTV(ChainTerm):
 
     An undirected edge counts once however `edge_index` lists it, and a self-loop counts nothing.
     The prox of one edge moves both ends by clip((x_u - x_v) / 2, -t, t), t = step * lam * weight.
-    `prox` applies that to each edge in turn, which is SPLA with one term an edge.
 
     Args:
         edge_index: integers of shape `[2, E]`.
@@ -51,15 +53,23 @@ class EdgeTV(ChainTerm):
         num_nodes: if given, `x` must have exactly this many rows.
         batch_size: draw this many edges a step, uniformly with replacement, each weighted
             `|E| / batch_size` (the paper's Algorithm 2). None uses every edge.
-        method: how the edges of a step are applied.
+        method: "sweep" takes each edge's prox in turn, which is SPLA with one term an edge.
+            "parallel" moves all edges at once, by clip((x_u - x_v) / (deg u + deg v), -t, t).
+            "exact" is the full prox of the sum (ProxLA), by a dual solver on the CPU. "auto" sweeps
+            on the CPU, and elsewhere if the edges fall into at most 8 matchings.
+        coupled: an edge costs the Euclidean norm of its difference of features, not their sum.
+        stream: take each step's edges from this iterable of `edge_index` batches, or PyG loader.
+            They are weighted so that the target stays the TV of the whole `edge_index`.
         reduce: how to merge copies of an edge whose weights differ: "sum", "mean", "min", "max".
+        tolerance, max_iterations: "exact" stops when the duality gap is `tolerance` times the
+            value G(x), and warns if `max_iterations` ends first.
     """
 
-    split = True
     lam: Any
     source: Tensor
     target: Tensor
     weight: Tensor | None
+    degree: Tensor
 
     def __init__(
         self,
@@ -70,30 +80,47 @@ class EdgeTV(ChainTerm):
         batch_size: int | None = None,
         method: str = "auto",
         *,
+        coupled: bool = False,
+        stream: Iterable[Any] | None = None,
         reduce: str | None = None,
+        tolerance: float = 1e-11,
+        max_iterations: int = 10_000,
     ) -> None:
         super().__init__()
         if method not in METHODS:
             raise ValueError(f"method must be one of {METHODS}, got {method!r}")
+        if batch_size is not None and stream is not None:
+            raise ValueError("give batch_size or stream, not both")
+        takes_batches = batch_size is not None or stream is not None
+        if takes_batches and method == "exact":
+            raise ValueError("method='exact' uses every edge, so it takes no batch_size or stream")
         strength = arguments.weights("lam", lam)
         if strength.numel() != 1:
             raise ValueError(f"lam must be one number, got shape {list(strength.shape)}")
         self.keep("lam", strength.reshape(()))
-        self.method = method
-        self.coupled = False
+        self.method, self.coupled, self.split = method, coupled, method != "exact"
         self.batch_size = None if batch_size is None else arguments.count("batch_size", batch_size)
         self.num_nodes = None if num_nodes is None else arguments.count("num_nodes", num_nodes, 0)
-        self.stochastic = self.stochastic or batch_size is not None
+        self.tolerance = arguments.number("tolerance", tolerance, positive=True)
+        self.max_iterations = arguments.count("max_iterations", max_iterations)
+        self.stochastic = self.stochastic or takes_batches
         listed = edge_list(edge_index, edge_weight, self.num_nodes, reduce)
         self._matchings, self._min_nodes, self._back = listed.matchings, listed.num_nodes, False
-        for name in ("source", "target", "weight"):
+        self.stream = None if stream is None else EdgeStream(stream, listed)
+        for name in ("source", "target", "weight", "degree"):
             self.register_buffer(name, getattr(listed, name), persistent=False)
+        if isinstance(edge_index, Tensor) and not edge_index.is_cpu:
+            self.follow(edge_index)
 
     @classmethod
     def from_data(cls, data: Any, lam: Any = 1.0, **options: Any) -> "EdgeTV":
-        """The TV of a PyG `Data` or `Batch`, weighted by its `edge_weight` if it has one."""
-        options.setdefault("edge_weight", getattr(data, "edge_weight", None))
-        return cls(data.edge_index, lam, num_nodes=data.num_nodes, **options)
+        """The TV of a PyG `Data` or `Batch`, weighted by its `edge_weight` if it has one.
+
+        For a `Batch`, `lam` may be one value for each graph.
+        """
+        weight = options.pop("edge_weight", getattr(data, "edge_weight", None))
+        lam, weight = weigh_by_graph(data, lam, weight)
+        return cls(data.edge_index, lam, weight, data.num_nodes, **options)
 
     @property
     def num_edges(self) -> int:
@@ -113,15 +140,17 @@ class EdgeTV(ChainTerm):
     def edges(self, device: torch.device, scale: float | None = None) -> Edges:
         """The edges, moved to `device` for good on first use there."""
         if self.source.device != device:
-            self.to(device)
+            self.follow(torch.empty(0, device=device))
         scale = float(self.lam) if scale is None else scale
         return Edges(self.source, self.target, self.weight, scale)
 
     def forward(self, x: Tensor) -> Tensor:
         self.check_shape(x.shape)
         edges = self.edges(x.device, 1.0)
-        sizes = edges.differences(_by_node(x[None])).abs()
-        return self.setting("lam", x) * (sizes * edges.strength(x.dtype)).sum()
+        gaps = edges.differences(x.reshape(len(x), math.prod(x.shape[1:])))
+        sizes = torch.linalg.vector_norm(gaps, dim=1, keepdim=True) if self.coupled else gaps.abs()
+        weighted = sizes if edges.weight is None else sizes * edges.weight.to(x.dtype)[:, None]
+        return self.setting("lam", x) * weighted.sum()
 
     def usable_step(self, step: Tensor) -> Step:
         return step.amin(tuple(range(1, step.dim())), keepdim=True) if step.dim() > 1 else step
@@ -131,32 +160,87 @@ class EdgeTV(ChainTerm):
         twin._back = not self._back
         return twin
 
+    def runs_in_parallel(self, x: Tensor) -> bool:
+        """What `method` comes to for this tensor."""
+        if self.method != "auto" or uses_numba(x):
+            return self.method == "parallel"
+        return self.batch_size is not None or len(self._matchings) - 1 > MAX_MATCHINGS
+
     def prox_chains_(self, x: Tensor, step: Step) -> None:
         if not self.num_edges or not x.numel():
             return
         if isinstance(step, Tensor):
             step = step.reshape(x.shape[1], -1)[:, 0]
-        edges = self.edges(x.device)
         if self.batch_size is not None:
-            self._prox_random_edges_(x, edges, step, self.batch_size)
+            edges, matchings = self._random_edges(x, self.batch_size)
+            step = step.repeat(len(x)) if isinstance(step, Tensor) else step
+            with _contiguous(x) as dense:
+                self._prox_(dense.view(len(x) * x.shape[1], -1, 1), edges, step, matchings)
             return
+        edges, matchings = self._next_edges(x.device)
         with _contiguous(x.movedim(0, -1)) as dense:
-            rows = dense.view(len(dense), -1, len(x))
-            kernels.sweep_(rows, edges, step, self.coupled, self._matchings, self._back)
+            self._prox_(dense.view(len(dense), -1, len(x)), edges, step, matchings)
 
-    def _prox_random_edges_(self, x: Tensor, edges: Edges, step: Step, size: int) -> None:
-        # Each chain draws its own edges, so the chains become one graph of disjoint copies.
+    def _prox_(self, rows: Tensor, edges: Edges, step: Step, matchings: Sequence[int]) -> None:
+        if self.method == "exact":
+            self._solve_(rows, edges, step)
+        elif self.runs_in_parallel(rows):
+            is_whole = self.batch_size is None and self.stream is None
+            degree = self.degree if is_whole else kernels.degrees(edges, len(rows))
+            degree = torch.nn.functional.pad(degree.to(rows.dtype), (0, len(rows) - len(degree)))
+            kernels.parallel_(rows, edges, step, self.coupled, degree)
+        else:
+            kernels.sweep_(rows, edges, step, self.coupled, matchings, self._back)
+
+    def _solve_(self, rows: Tensor, edges: Edges, step: Step) -> None:
+        weight = None if edges.weight is None else edges.weight.cpu()
+        on_cpu = Edges(edges.source.cpu(), edges.target.cpu(), weight, edges.scale)
+        steps = torch.as_tensor(step, dtype=torch.float64, device="cpu").expand(len(rows))
+        columns = rows if self.coupled else rows.view(len(rows), 1, -1)
+        for column in columns.unbind(2) if steps.any() else ():
+            solver = DualSolver(column.cpu().double().numpy(), on_cpu, steps.numpy().copy())
+            if not solver.solve(self.tolerance * solver.first_gap, self.max_iterations):
+                warnings.warn(
+                    f"the exact prox did not bring the duality gap to tolerance={self.tolerance} "
+                    f"in max_iterations={self.max_iterations}. Raise either.",
+                    SamplingWarning,
+                    stacklevel=2,
+                )
+            column.copy_(torch.from_numpy(solver.x).to(column.dtype))
+
+    def _next_edges(self, device: torch.device) -> tuple[Edges, Sequence[int]]:
+        """This step's edges for all the chains, and the bounds of their matchings."""
+        edges = self.edges(device)
+        if self.stream is None:
+            return edges, self._matchings
+        positions, weights = self.stream.take()
+        batch = edges.select(torch.from_numpy(positions).to(device))
+        weight = torch.from_numpy(weights).float().to(device)
+        weight = weight if batch.weight is None else weight * batch.weight
+        bounds = np.unique(np.searchsorted(positions, self._matchings))
+        return batch._replace(weight=weight), bounds.tolist()
+
+    def _random_edges(self, x: Tensor, size: int) -> tuple[Edges, Sequence[int]]:
+        """Each chain draws its own edges, so the chains become one graph of disjoint copies."""
         chains, nodes = x.shape[:2]
-        picked = edges.select(torch.randint(self.num_edges, (size * chains,), device=x.device))
-        shift = torch.arange(0, chains * nodes, nodes, dtype=torch.int32, device=x.device)
-        shift = shift.repeat(size)
-        scale = edges.scale * self.num_edges / size
-        batch = Edges(picked.source + shift, picked.target + shift, picked.weight, scale)
-        step = step.repeat(chains) if isinstance(step, Tensor) else step
-        with _contiguous(x) as dense:
-            rows = dense.view(chains * nodes, -1, 1)
-            kernels.sweep_(rows, batch, step, self.coupled, range(0, size * chains + 1, chains))
+        picks = torch.randint(self.num_edges, (size * chains,), device=x.device)
+        source, target, weight, scale = self.edges(x.device).select(picks)
+        if chains > 1:
+            shift = torch.arange(0, chains * nodes, nodes, dtype=torch.int32, device=x.device)
+            source, target = source + shift.repeat(size), target + shift.repeat(size)
+        batch = Edges(source, target, weight, scale * self.num_edges / size)
+        return batch, range(0, size * chains + 1, chains)
+
+    def _subgradient(self, x: Tensor, edges: Edges) -> Tensor:
+        return kernels.subgradient(_by_node(x), edges, self.coupled).movedim(-1, 0).reshape(x.shape)
 
     def subgradient_chains(self, x: Tensor) -> Tensor:
-        slope = kernels.subgradient(_by_node(x), self.edges(x.device), self.coupled)
-        return _by_chain(slope, x.shape)
+        return self._subgradient(x, self.edges(x.device))
+
+    def sampled_subgradient_chains(self, x: Tensor) -> Tensor:
+        if not self.num_edges:
+            return torch.zeros_like(x)
+        if self.batch_size is None:
+            return self._subgradient(x, self._next_edges(x.device)[0])
+        copies = x.reshape(1, len(x) * x.shape[1], -1)
+        return self._subgradient(copies, self._random_edges(x, self.batch_size)[0]).view(x.shape)

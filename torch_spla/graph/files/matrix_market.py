@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .text import FilePath, require_memory
+from ...memory import require_memory
+from .text import FilePath
 
 # Network Repository writes the banner with a single %.
 _BANNER = re.compile(r"\s*%+MatrixMarket\s+(\w+)\s+(\w+)\s+(\w+)\s+([\w-]+)", re.I)
@@ -46,7 +47,7 @@ def parse_matrix_market(
             raise ValueError(f"an adjacency matrix is square, and this is {rows} by {columns}")
         if entries > len(data):
             raise ValueError(f"the file is too short for the {entries:,} entries it announces")
-        require_memory(path, _MEMORY_PER_NODE * rows)
+        require_memory(f"reading {path}", _MEMORY_PER_NODE * rows)
         matrix = coo_array(mmread(io.BytesIO(data)))
     except (ValueError, OverflowError) as error:
         raise ValueError(f"{path}: {error}") from None

@@ -11,6 +11,8 @@ import zlib
 from collections.abc import Callable
 from typing import Any
 
+from ...memory import require_memory
+
 FilePath = str | os.PathLike[str]
 
 # Stands for bytes that are not UTF-8. They are an error only in a cell that is used.
@@ -54,20 +56,9 @@ def read_text(path: FilePath, encoding: str | None = None) -> str:
     return unicodedata.normalize("NFC", text) + "\n"
 
 
-def require_memory(path: FilePath, needed: int) -> None:
-    """Refuse to go on reading `path` if `needed` bytes are not free."""
-    import psutil
-
-    free = psutil.virtual_memory().available
-    if needed > free:
-        raise MemoryError(
-            f"reading {path} needs at least {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB are free"
-        )
-
-
 def _read_bytes(path: FilePath) -> bytes:
     with open(os.fspath(path), "rb") as file:
-        require_memory(path, _MEMORY_PER_BYTE * os.fstat(file.fileno()).st_size)
+        require_memory(f"reading {path}", _MEMORY_PER_BYTE * os.fstat(file.fileno()).st_size)
         start = file.peek(8)
         opener = next((f for magic, f in _DECOMPRESSORS.items() if start.startswith(magic)), None)
         if opener is None:
@@ -77,7 +68,7 @@ def _read_bytes(path: FilePath) -> bytes:
             with opener(file) as unpacked:
                 while chunk := unpacked.read(1 << 24):
                     data += chunk
-                    require_memory(path, _MEMORY_PER_BYTE * len(data))
+                    require_memory(f"reading {path}", _MEMORY_PER_BYTE * len(data))
         except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
             raise ValueError(f"{path}: the compressed file is damaged ({error})") from None
         return bytes(data)

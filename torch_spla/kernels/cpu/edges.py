@@ -116,3 +116,47 @@ def dual_sweep(x: Any, flows: Any, edges: Any, steps: Any, scale: float, back: b
         change, flows[edge] = flow - flows[edge], flow
         x[u] -= steps[u] * change
         x[v] += steps[v] * change
+
+
+@kernel
+def dual_sweep_coupled(
+    x: Any, flows: Any, edges: Any, steps: Any, scale: float, back: bool
+) -> None:
+    """`dual_sweep` for `x[nodes, features]`, each edge's flow being held to a Euclidean ball."""
+    source, target, weight = edges
+    wanted = np.empty(x.shape[1])
+    for i in range(source.size):
+        edge = source.size - 1 - i if back else i
+        u, v = source[edge], target[edge]
+        limit, squares = scale * weight[edge] if weight.size else scale, 0.0
+        for k in range(wanted.size):
+            wanted[k] = flows[edge, k] + (x[u, k] - x[v, k]) / (steps[u] + steps[v])
+            squares += wanted[k] ** 2
+        fraction = 1.0 if squares <= limit * limit else limit / math.sqrt(squares)
+        for k in range(wanted.size):
+            change = wanted[k] * fraction - flows[edge, k]
+            flows[edge, k] += change
+            x[u, k] -= steps[u] * change
+            x[v, k] += steps[v] * change
+
+
+@kernel
+def duality_gap(x: Any, flows: Any, edges: Any, scale: float) -> float:
+    """For `x[nodes, features]` and the feasible `flows[edges, features]` that lead to it."""
+    source, target, weight = edges
+    gap = 0.0
+    for edge in range(source.size):
+        squares = 0.0
+        for k in range(x.shape[1]):
+            difference = x[source[edge], k] - x[target[edge], k]
+            squares += difference * difference
+            gap -= flows[edge, k] * difference
+        gap += (scale * weight[edge] if weight.size else scale) * math.sqrt(squares)
+    return gap
+
+
+@kernel
+def extrapolate(now: Any, before: Any, share: float) -> None:
+    """Nesterov's step on flat arrays: `now` moves on by `share`, and `before` takes its value."""
+    for i in range(now.size):
+        now[i], before[i] = now[i] + share * (now[i] - before[i]), now[i]

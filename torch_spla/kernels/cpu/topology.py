@@ -10,7 +10,7 @@ from .simd import trailing_zeros
 
 @kernel
 def order_by_matching(source: Any, target: Any, num_nodes: int) -> Any:
-    """A permutation that groups the edges into matchings, and where each matching starts.
+    """A permutation that groups the edges into matchings, where each starts, and the degrees.
 
     An edge takes the first of 64 colours that both its ends have free, and failing that the next
     colour above all that its ends use. Either way the cost per edge is constant.
@@ -18,9 +18,12 @@ def order_by_matching(source: Any, target: Any, num_nodes: int) -> Any:
     used = np.zeros(num_nodes, np.uint64)
     next_free = np.full(num_nodes, 64, np.uint32)
     colours = np.empty(source.size, np.uint32)
+    degree = np.zeros(num_nodes, np.int32)
     count: Any = 0
     for edge in range(source.size):
         u, v = source[edge], target[edge]
+        degree[u] += 1
+        degree[v] += 1
         free = ~(used[u] | used[v])
         if free:
             colour = np.int64(trailing_zeros(free))
@@ -41,7 +44,7 @@ def order_by_matching(source: Any, target: Any, num_nodes: int) -> Any:
         slot = colours[edge] + 1
         order[starts[slot]] = edge
         starts[slot] += 1
-    return order, starts[:-1]
+    return order, starts[:-1], degree
 
 
 @inline

@@ -1,0 +1,62 @@
+"""The graph trend filtering estimate."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import arguments
+from ..errors import SamplingWarning
+from ..kernels.dual_solver import DualSolver
+from .problem import TrendProblem
+
+_ROUND = 50  # iterations between updates of the unobserved nodes
+
+
+def trend_filter_map(
+    graph: Any,
+    y: Any,
+    sigma: Any,
+    lam: Any,
+    edge_weight: Any = None,
+    *,
+    tolerance: float = 1e-4,
+    max_iterations: int = 20_000,
+) -> Tensor:
+    """The mode of `trend_filter`'s posterior, shaped like `y`. It is computed on the CPU.
+
+    It stops when the duality gap bounds the RMS error by `tolerance` sigmas, and warns if
+    `max_iterations` ends first. At unobserved nodes the mode need not be unique.
+    """
+    tolerance = arguments.number("tolerance", tolerance, positive=True)
+    max_iterations = arguments.count("max_iterations", max_iterations)
+    problem = TrendProblem(graph, y, sigma, lam, edge_weight)
+    if problem.lam is None:
+        raise ValueError("lam must be a number here: take it from trend_filter's info['lam']")
+    missing = problem.precision == 0
+    # Unobserved nodes are tied to an anchor that follows them: the proximal point method.
+    slack = max(1.0, 0.1 * np.ptp(problem.y) / max(problem.lam * problem.degree.mean(), 1e-9))
+    steps = 1 / np.where(missing, 1 / slack, problem.precision)
+    edges = problem.tv.edges(torch.device("cpu"), problem.lam)
+    solver, anchor = DualSolver(problem.y[:, None], edges, steps), problem.y[missing]
+    max_gap = problem.size * tolerance**2 / 2
+    length = _ROUND if missing.any() else max_iterations
+    for _ in range(-(-max_iterations // length)):
+        solved = solver.solve(max_gap, length)
+        move = solver.x[missing, 0] - anchor
+        if solved and np.abs(move).max(initial=0) <= tolerance:
+            break
+        anchor += move
+        solver.x[missing, 0] += move
+    else:
+        warnings.warn(
+            f"the mode was not found to tolerance={tolerance} in max_iterations={max_iterations}. "
+            "Raise either.",
+            SamplingWarning,
+            stacklevel=2,
+        )
+        solver.x[missing, 0] = anchor
+    mode = torch.from_numpy(problem.offset + problem.unit * solver.x[:, 0])
+    return mode.to(problem.dtype).to(problem.device).view(problem.shape)

@@ -128,11 +128,14 @@ class _Check:
         at_p = self.value(p)
         self.require(math.isfinite(at_p), f"the value is {at_p} at a point that prox returned")
         size = _norm(x) + _norm(p)
+        # An iterative prox states its duality gap, relative to the value, as `tolerance`.
+        gap = getattr(self.term, "tolerance", 0.0)
+        allowed = gap and gap * step * self.value(x)
         for z in self._rivals(x, p, step):
             gain = float(((x - p) * (z - p)).sum()) - step * (self.value(z) - at_p)
             rounding = 300 * self.eps * (size * (size + _norm(z)) + step * abs(at_p))
             self.require(
-                not gain > rounding,
+                not gain > rounding + allowed,
                 f"prox is not optimal at step {step:g}: (x - prox) / step is no subgradient of the "
                 f"value at prox, by {gain / step:.3g} at a distance of {_norm(z - p):.3g}. If it "
                 "applies the proxes of several parts in turn, set split = True.",

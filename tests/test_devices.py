@@ -71,7 +71,7 @@ def test_trend_filters_step_and_statistics_stay_on_the_device():
     problem = TrendProblem(star(50), torch.randn(51), 1.0, 1.0, None)
     chains = TorchChains(problem, torch.zeros(51, device="meta"), seed=0)
     chains.tune(1.0, 0.1 * problem.precision, 0.9 * problem.precision)
-    sums = chains.new_sums(8)
+    sums = chains.new_sums()
     with Trace() as trace:
         chains.advance(8, sums, None)
         sums["x"].estimates()

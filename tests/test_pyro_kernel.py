@@ -89,6 +89,16 @@ def test_initial_params_pick_the_mode():
     assert means.tolist() == pytest.approx([-50, 50], abs=1.5)
 
 
+@pytest.mark.parametrize("num_samples", [1, 5, 30])
+def test_a_short_run_is_not_called_biased(num_samples):
+    for seed in range(3):
+        pyro.set_rng_seed(seed)
+        kernel = SPLAKernel(potential_fn=lambda sites: sites["x"].square().sum() / 2)
+        mcmc = MCMC(kernel, num_samples, 0, {"x": torch.zeros(2)}, disable_progbar=True)
+        mcmc.run()  # a warning would fail the test
+        assert len(mcmc.get_samples()["x"]) == num_samples
+
+
 def test_too_large_a_step_is_reported():
     def laplace():
         pyro.sample("x", dist.Laplace(0.0, 1.0).expand([30]).to_event(1))

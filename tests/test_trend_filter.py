@@ -88,7 +88,7 @@ def test_the_fused_kernel_is_the_general_step(monkeypatch):
         chains = kind(problem, torch.from_numpy(problem.y), seed=3)
         chains.tune(problem.lam, steps, momentum)
         chains.thin, chains.slope_every = 3, 100
-        sums = chains.new_sums(5)
+        sums = chains.new_sums()
         chains.advance(5, sums, None)
         found.append((chains.positions()["x"], sums["x"].estimates()[:4]))
     torch.testing.assert_close(*found)

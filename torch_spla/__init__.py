@@ -1,5 +1,6 @@
 """Posteriors with nonsmooth parts, sampled by the Stochastic Proximal Langevin Algorithm."""
 
+from . import theory
 from .errors import DivergenceError, SamplingWarning
 from .graph.files import read_graph
 from .graph.mode import trend_filter_map
@@ -50,6 +51,7 @@ __all__ = [
     "gather_chains",
     "read_graph",
     "sample",
+    "theory",
     "torch_kernels",
     "trend_filter",
     "trend_filter_map",

@@ -72,6 +72,16 @@ def step_(
     return finite
 
 
+def before_prox(x: Tensor, grad: Tensor | None, rule: Rule, key: Key) -> Tensor:
+    """The paper's y_0 in the step without momentum that `step_` is about to take at `key`.
+
+    The noise is a function of the key, so a copy can replay it. The step keeps its fused pass.
+    """
+    moved = x.clone()
+    update_(moved, key, rule, grad)
+    return moved
+
+
 def _turn_back_outside_(
     x: Tensor,
     velocity: Tensor | None,

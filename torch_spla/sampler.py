@@ -84,6 +84,7 @@ class SPLASampler(torch.optim.Optimizer):
     def _forget_surroundings(self) -> None:
         """Like torch's hooks, these belong to one process and are not copied."""
         self._collectors: list[DrawCollector] = []
+        self._before_prox: dict[str, Tensor] | None = None  # `theory` asks for y_0 with a dict
         self._replicas: Replicas | None = None
         self._knows_replicas = False
 
@@ -231,8 +232,10 @@ class SPLASampler(torch.optim.Optimizer):
                 velocity = self._velocity(p, x, rule)
                 if rule.lr == 0 or not p.numel():
                     continue
-                key = Key(self.seed, self.steps, stream)
-                if not integrators.step_(x, _grad(p, x), velocity, self._terms[p], rule, key):
+                key, grad = Key(self.seed, self.steps, stream), _grad(p, x)
+                if self._before_prox is not None:
+                    self._before_prox[name] = integrators.before_prox(x, grad, rule, key)[0]
+                if not integrators.step_(x, grad, velocity, self._terms[p], rule, key):
                     diverged.append(name)
                 if x.dtype != p.dtype:
                     p.copy_(x[0])
@@ -305,7 +308,7 @@ class SPLASampler(torch.optim.Optimizer):
         with Run(chain, progress, warmup_steps + num_samples * thin) as run:
             run.discard(warmup_steps)
             chain.thin = thin
-            run.start_keeping(store, num_samples)
+            run.start_keeping(store)
             run.keep(num_samples)
             posterior = run.posterior()
         warn_of(posterior.problems())

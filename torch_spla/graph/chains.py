@@ -99,7 +99,7 @@ class FusedChains(TrendChains):
     def draws_per_call(self) -> int:
         return max(1, _WORK_PER_CALL // (self._kernel.work * self.thin))
 
-    def new_sums(self, expected_draws: int) -> Mapping[str, RunningSums]:
+    def new_sums(self) -> Mapping[str, RunningSums]:
         return {"x": FusedSums(self._kernel)}
 
     def advance(self, count: int, sums: Sums | None, store: DrawStore | None) -> None:

@@ -206,7 +206,7 @@ def _growth(chains: TargetChains, ess: Iterable[Tensor]) -> float:
     """How many times longer a stretch with these effective sample sizes would have to be."""
     size = sum(x[0].numel() for x in chains.x.values())
     # Among thousands of noisy estimates, the worst is far below the truth.
-    worst = min(max(15_000 / math.sqrt(size), 150), 1500, 100 * max(chains.num_chains, 4))
+    worst = min(max(1500 * (100 / size) ** 0.75, 110), 1500, 100 * max(chains.num_chains, 4))
     typical = min(max(450, 20 * chains.num_chains), 100 * max(chains.num_chains, 4))
     growth = 0.0
     for values in ess:
@@ -221,18 +221,19 @@ def _keep(run: Run, chains: TargetChains, tuner: Tuner, plan: Plan) -> tuple[Pos
     independent = torch.tensor(chains.num_chains / (2.5 * tuner.crossing))
     needed = min(_growth(chains, [independent]), left)
     draw = chains.report(chains.x)
-    chains.slope_every = 2
+    is_large = sum(x[0].numel() for x in draw.values()) > 1024
+    chains.slope_every = 6 if is_large else 2
     if plan.num_samples is not None:
         chains.thin = plan.thin or max(1, round(1.5 * needed / plan.num_samples))
-        run.start_keeping(DrawStore(draw, plan.max_bytes, plan.num_samples), plan.num_samples)
+        run.start_keeping(DrawStore(draw, plan.max_bytes, plan.num_samples))
         run.keep(plan.num_samples)
         return run.posterior(), []
 
     chains.thin = plan.thin or max(1, min(round(tuner.crossing / 2), left // 16))
     store = DrawStore(draw, plan.max_bytes, limit=2**14)
-    store.stride = 2 if sum(x[0].numel() for x in draw.values()) > 1024 else 1
-    more = max(8, int(0.7 * needed) // chains.thin)
-    run.start_keeping(store, more)
+    store.stride = 2 if is_large else 1
+    more = max(12, int(0.4 * needed) // chains.thin)
+    run.start_keeping(store)
     while True:
         run.keep(more)
         found = run.estimates()

@@ -50,9 +50,8 @@ class Chains:
         """How many draws `advance` may take at once and still answer Ctrl-C promptly."""
         return 1
 
-    def new_sums(self, expected_draws: int) -> Mapping[str, RunningSums]:
-        slopes = expected_draws // self.slope_every
-        return {name: TensorSums(x, slopes) for name, x in self.summed(self.positions()).items()}
+    def new_sums(self) -> Mapping[str, RunningSums]:
+        return {name: TensorSums(x) for name, x in self.summed(self.positions()).items()}
 
     def advance(self, count: int, sums: Sums | None, store: DrawStore | None) -> None:
         """Take `count` draws, adding them to whichever of `sums` and `store` is given."""

@@ -69,8 +69,8 @@ def bias_beyond_noise(bias: Tensor, error: Tensor) -> tuple[float, float]:
     if not excess.size:
         return 0.0, 0.0
     errors = known(error).clip(max=1)  # a chain that is thrown far off must not pass as noise
-    if not errors.size:  # one chain of a huge site: only the average can be told
-        return abs(float(excess.mean())), 0.0
+    if not errors.size:  # one chain of a huge site, or one draw: only the average can be told
+        return max(abs(float(excess.mean())) - 5 / math.sqrt(excess.size), 0.0), 0.0
     noise, root = float(np.square(errors).mean()), math.sqrt(excess.size)
     # Elements are correlated, so the average is taken to be worth only sqrt(size) of them.
     average = abs(float(excess.mean())) - 3 * math.sqrt(noise / root)

@@ -94,13 +94,13 @@ class Run:
         """Take `count` draws of warm-up, and return what they show."""
         self.sums, self.store = {}, None
         self._bar.set_description("warm-up", refresh=False)
-        sums = self.chains.new_sums(count)
+        sums = self.chains.new_sums()
         self._advance(count, sums, None)
         return {name: site.estimates() for name, site in sums.items()}
 
-    def start_keeping(self, store: DrawStore, expected_draws: int) -> None:
+    def start_keeping(self, store: DrawStore) -> None:
         self.sums = {}  # free the old sums first
-        self.sums, self.store = self.chains.new_sums(expected_draws), store
+        self.sums, self.store = self.chains.new_sums(), store
         self._first_kept_step = self.chains.steps
         self._bar.set_description("sampling", refresh=False)
 

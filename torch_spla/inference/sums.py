@@ -83,17 +83,17 @@ class RunningSums:
 class TensorSums(RunningSums):
     """Sums that are fed one tensor `[chains, ...]` at a time.
 
-    With few chains, the bias check gets its error from segments of the `expected` slopes instead.
+    With few chains, the bias check gets its error from segments of the run instead. They are
+    merged in pairs as the run grows, so its length need not be known.
     """
 
-    def __init__(self, x: Tensor, expected: int = 0) -> None:
+    def __init__(self, x: Tensor) -> None:
         dtype = torch.float32 if x.device.type == "mps" else torch.float64
         wide = x.detach().to(dtype)
-        segments = -(-MIN_GROUPS // len(x)) if x.numel() <= _MAX_SEGMENTED else 1
-        self._segment_length = max(1, -(-expected // segments))
-        first, second, self._fisher = (torch.zeros_like(wide) for _ in range(3))
-        self._virial = [torch.zeros_like(wide) for _ in range(segments)]
-        self._lengths = [0] * segments
+        self._segments = -(-MIN_GROUPS // len(x)) if x.numel() <= _MAX_SEGMENTED else 1
+        first, second, self._fisher, self._virial = (torch.zeros_like(wide) for _ in range(4))
+        self._marks: list[Tensor] = []  # `_virial` at the end of each segment
+        self._segment_length = 1
         super().__init__(wide.mean(0), len(x), first, second)
 
     def add_draw(self, x: Tensor) -> None:
@@ -103,14 +103,18 @@ class TensorSums(RunningSums):
         self.draws += 1
 
     def add_slope(self, x: Tensor, slope: Slope) -> None:
-        segment = self.slopes // self._segment_length % len(self._virial)
         total = slope.total.to(self.centre.dtype)
-        self._virial[segment].addcmul_((x + slope.unknown).to(total.dtype) - self.centre, total)
+        self._virial.addcmul_((x + slope.unknown).to(total.dtype) - self.centre, total)
         self._fisher.addcmul_(total, total)
-        self._lengths[segment] += 1
         self.slopes += 1
+        if self._segments > 1 and self.slopes % self._segment_length == 0:
+            self._marks.append(self._virial.clone())
+            if len(self._marks) == 2 * self._segments:
+                self._marks, self._segment_length = self._marks[1::2], 2 * self._segment_length
 
     def _slope_averages(self) -> tuple[Tensor, Tensor, Tensor]:
-        filled = [sums / n for sums, n in zip(self._virial, self._lengths, strict=True) if n]
-        groups = torch.cat(filled) if filled else torch.full_like(self.first, torch.nan)
-        return *self.across_chains(groups), self._fisher.mean(0) / self.slopes
+        virial, noise = self._average(self._virial, self.slopes)
+        if self._marks:
+            segments = torch.stack([torch.zeros_like(self._virial), *self._marks]).diff(dim=0)
+            noise = self._average(segments.flatten(0, 1), self._segment_length)[1]
+        return virial, noise, self._fisher.mean(0) / self.slopes

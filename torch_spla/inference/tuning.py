@@ -170,7 +170,7 @@ class Tuner:
     def warm_up(self, min_steps: int, max_steps: int) -> bool:
         """Tune until two windows agree, and say whether they did."""
         chains = self.chains
-        chains.slope_every = 1
+        chains.slope_every = 2
         if not self.conditional:
             self.conditional = search(chains, self.run.tick)
             self.marginal = dict(self.conditional)
@@ -203,5 +203,5 @@ class Tuner:
         sites = (found[name] for name in self.chains.x)
         excess = (diagnostics.bias_beyond_noise(s.virial, s.virial_noise.sqrt()) for s in sites)
         return self.boldness > 1e-3 and any(
-            average > 0.08 or spread > 0.14 for average, spread in excess
+            average > 0.05 or spread > 0.14 for average, spread in excess
         )

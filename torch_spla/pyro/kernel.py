@@ -27,7 +27,6 @@ from ..inference.tuning import AUTO, Tuner
 from .model_target import ModelTarget
 
 _MAX_THIN = 200
-_SEGMENTED_DRAWS = 400  # MCMC does not tell a kernel how many draws will come
 
 
 class SPLAKernel(MCMCKernel):
@@ -134,7 +133,7 @@ class SPLAKernel(MCMCKernel):
             if value is not self._last[name] and name not in self._moving:
                 chains.x[name][0] = value.detach()  # the caller has moved the chain
         if self._warmup_left <= 0 and self._sums is None:
-            chains.thin, self._sums = self._thin, chains.new_sums(_SEGMENTED_DRAWS)
+            chains.thin, self._sums = self._thin, chains.new_sums()
         self._warmup_left -= 1
         with pyro.validation_enabled(False):
             chains.advance(1, self._sums, None)

@@ -34,6 +34,7 @@ class ProxTerm(nn.Module):
     The indicator of a convex set also sets `constraint = True`; its `prox` is the projection.
     A sum whose `prox` applies the exact prox of each of its parts in turn sets `split = True`.
     A stochastic term may define `subgradient(x)`, one of g(., xi), for `Subgradient` to use.
+    A Lipschitz term may define `second_moments(x)`, for `theory.term_constant` to use.
     The other methods serve many chains at once, on a leading dimension, and have defaults.
     """
 
@@ -54,6 +55,8 @@ class ProxTerm(nn.Module):
             cls.stochastic = own.get("stochastic", True)
         if "forward" in own and "subgradient_chains" not in own:
             cls.subgradient_chains = ProxTerm.subgradient_chains  # type: ignore[method-assign]
+        if ("forward" in own or "prox" in own) and "second_moments" not in own:
+            cls.second_moments = ProxTerm.second_moments  # type: ignore[method-assign]
 
     def forward(self, x: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
@@ -63,6 +66,14 @@ class ProxTerm(nn.Module):
 
     def check_shape(self, shape: torch.Size) -> None:
         """Raise ValueError if the term cannot act on a tensor of this shape."""
+
+    def second_moments(self, x: Tensor) -> Tensor | float:
+        """A bound on E|subgradient of g(., xi)|^2 over all points shaped like `x`.
+
+        That is the squared Lipschitz constant if nothing is random. A split term gives one for
+        each part. The parts' xi must be independent, of other terms' and from step to step too.
+        """
+        raise ValueError("it is not known to be Lipschitz. If it is, define second_moments(x)")
 
     def follow(self, x: Tensor) -> None:
         """Move the term's buffers to the device of `x`, so that no step has to copy them."""

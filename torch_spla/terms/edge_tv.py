@@ -152,6 +152,23 @@ class EdgeTV(ChainTerm):
         weighted = sizes if edges.weight is None else sizes * edges.weight.to(x.dtype)[:, None]
         return self.setting("lam", x) * weighted.sum()
 
+    def second_moments(self, x: Tensor) -> Tensor:
+        if self.stream is not None:
+            raise ValueError("a stream's batches are not known to be independent. Use batch_size")
+        if self.runs_in_parallel(x):
+            raise ValueError("moving all edges at once is not a prox. Use method='sweep'")
+        strength = torch.full((self.num_edges,), float(self.lam), dtype=torch.float64)
+        strength *= 1 if self.weight is None else self.weight.cpu()
+        features = 1 if self.coupled else math.prod(x.shape[1:])
+        if self.method == "exact":  # one part, steepest if all the edges at each node pull one way
+            ends = torch.cat([self.source, self.target]).cpu()
+            pull = strength.new_zeros(len(x)).index_add(0, ends, strength.repeat(2))
+            return features * pull.square().sum()
+        edges = 2 * features * strength.square()
+        if self.batch_size is None or not self.num_edges:
+            return edges
+        return (edges.mean() * (self.num_edges / self.batch_size) ** 2).expand(self.batch_size)
+
     def usable_step(self, step: Tensor) -> Step:
         return step.amin(tuple(range(1, step.dim())), keepdim=True) if step.dim() > 1 else step
 

@@ -41,6 +41,9 @@ class L1(ElementwiseTerm):
     def fused_l1(self) -> float | None:  # type: ignore[override]
         return None if self._buffers or self.center != 0 else self.lam * self.weight
 
+    def second_moments(self, x: Tensor) -> Tensor:
+        return (self._strength(x) * torch.ones_like(x)).cpu().double().square().sum()
+
     def _strength(self, x: Tensor) -> Step:
         return self.setting("lam", x) * self.setting("weight", x)
 
@@ -76,6 +79,9 @@ class Gaussian(ElementwiseTerm):
     def subgradient_chains(self, x: Tensor) -> Tensor:
         return (x - self.setting("center", x)) / self.setting("scale", x) ** 2
 
+    def second_moments(self, x: Tensor) -> Tensor:
+        raise ValueError("a quadratic is not Lipschitz. Put it in the loss, where it adds to alpha")
+
 
 class ElasticNet(ElementwiseTerm):
     """G(x) = sum l1 * |x| + l2 * x^2 / 2.
@@ -96,3 +102,6 @@ class ElasticNet(ElementwiseTerm):
 
     def subgradient_chains(self, x: Tensor) -> Tensor:
         return self.setting("l1", x) * x.sign() + self.setting("l2", x) * x
+
+    def second_moments(self, x: Tensor) -> Tensor:
+        raise ValueError("its quadratic is not Lipschitz. Put that in the loss, and register L1")

@@ -43,6 +43,10 @@ class GridTV(ChainTerm):
         sizes = (x.diff(dim=dim).abs().sum() for dim in from_end(self.dim, x.shape))
         return self.setting("lam", x) * sum(sizes, x.new_zeros(()))
 
+    def second_moments(self, x: Tensor) -> Tensor:
+        edges = sum(_pairs(x, *matching)[0].numel() for matching in self._matchings(x[None]))
+        return torch.full((edges,), 2 * float(self.setting("lam", x)) ** 2, dtype=torch.float64)
+
     def usable_step(self, step: Tensor) -> Step:
         return step
 

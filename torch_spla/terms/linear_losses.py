@@ -146,6 +146,19 @@ class LinearLoss(ChainTerm):
         self.check_shape(x.shape)
         return kernels.value(x.reshape(1, -1), self._rows(x[None], draw=False))[0]
 
+    def second_moments(self, x: Tensor) -> Tensor:
+        if self._handed or self.X is None or self.y is None:
+            raise ValueError(
+                "batches from a stream or set_batch are not known to be independent. "
+                "Give X, y and batch_size"
+            )
+        low, high = self._slopes(self.y.cpu().double())
+        slopes = float(self.setting("lam", x)) * torch.maximum(-low, high)
+        rows = slopes.square() * self.X.cpu().double().square().sum(1)
+        if self.batch_size is None:
+            return rows
+        return (rows.mean() * (len(rows) / self.batch_size) ** 2).expand(self.batch_size)
+
     def usable_step(self, step: Tensor) -> Step:
         return step
 

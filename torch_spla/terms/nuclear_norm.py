@@ -36,6 +36,9 @@ class NuclearNorm(ChainTerm):
         total = torch.linalg.svdvals(_matrices(x[None])).sum().to(x.dtype)
         return self.setting("lam", x) * total + (0 * x).sum()  # NaN if `x` is not finite
 
+    def second_moments(self, x: Tensor) -> float:
+        return float(self.setting("lam", x)) ** 2 * min(x.flatten(1).shape)
+
     def prox_chains_(self, x: Tensor, step: Step) -> None:
         left, values, right = torch.linalg.svd(_matrices(x), full_matrices=False)
         # Subtracting the change keeps the SVD's rounding as small as the step.

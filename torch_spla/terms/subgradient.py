@@ -26,6 +26,9 @@ class Subgradient(ChainTerm):
     def check_shape(self, shape: torch.Size) -> None:
         self.term.check_shape(shape)
 
+    def second_moments(self, x: Tensor) -> Tensor:
+        raise ValueError("the theorem is about proxes, and this steps along a subgradient")
+
     def usable_step(self, step: Tensor) -> Step:
         return step
 

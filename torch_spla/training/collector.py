@@ -10,8 +10,6 @@ from ..inference.sums import Statistics, TensorSums
 from ..integrators import Slope
 from .sampler_chain import SamplerChain
 
-_SEGMENTED_SLOPES = 64  # the run's length is not known
-
 
 class DrawCollector:
     """What `SPLASampler.collect` returns. Draws and running sums are kept on the CPU."""
@@ -62,7 +60,7 @@ class DrawCollector:
         self._store.add(self._chain.report(positions) | buffers)
         for name, x in (positions | buffers).items():
             if name not in self._sums:
-                self._sums[name] = TensorSums(x, _SEGMENTED_SLOPES)
+                self._sums[name] = TensorSums(x)
             self._sums[name].add_draw(x)
 
     def stop(self) -> None:

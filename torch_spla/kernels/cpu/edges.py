@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from .compiler import inline, kernel
-from .simd import load, maximum, minimum, store, times_sign
+from .simd import load, maximum, minimum, prefetch, store, times_sign
+
+CACHED, AHEAD = 2**19, 48  # over so many numbers, a sweep fetches so many edges ahead
 
 
 def for_lanes(lanes: int) -> Any:
@@ -54,7 +56,15 @@ def sweep(start: int, stop: int, x: Any, edges: Any, steps: Any, scale: Any, bac
     """Each edge's prox in turn, on the columns `start` to `stop` of `x` as `[nodes, width]`."""
     count, width = edges[0].size, x.shape[1] * x.shape[2]
     first, stride = (count - 1, -1) if back else (0, 1)
-    if width == 1:
+    if width == 1 and not (back or steps.size or edges[2].size):  # the commonest case
+        source, target, _ = edges
+        far = count - AHEAD if x.size > CACHED else 0
+        for edge in range(count):
+            if edge < far:
+                prefetch(x, source[np.uint64(edge + AHEAD)])
+                prefetch(x, target[np.uint64(edge + AHEAD)])
+            _close_1(x, source[edge], target[edge], scale + scale, np.float32(0.5))
+    elif width == 1:
         for i in range(count):
             u, v, limit, share = _edge(edges, np.uint64(first + stride * i), steps, scale)
             _close_1(x, u, v, limit, share)

@@ -221,3 +221,16 @@ def trailing_zeros(_: Any, bits: Any) -> Any:
         return builder.cttz(values[0], ir.IntType(1)(0))
 
     return bits(bits), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start loading the cache line of `array.flat[index]`, to be written soon."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, signature, values, Vector(array.dtype, 1))
+        hints = (_INT32(1), _INT32(3), _INT32(1))  # for writing, to keep, as data
+        pointer = builder.bitcast(address, cgutils.voidptr_t)
+        _call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, *hints)
+
+    return types.void(array, index), generate

@@ -7,44 +7,85 @@ import numpy as np
 from .compiler import inline, kernel
 from .simd import trailing_zeros
 
+_TILE_BITS = 12  # 4,096 nodes, whose chains stay in the second-level cache
+_FEW_NODES, _GRID_DEGREE = 2**14, 4
+
+
+@inline
+def _colour(source: Any, target: Any, edges: Any, used: Any, colours: Any) -> int:
+    """Colour the listed edges so that no two at a node agree, and return the number of colours.
+
+    An edge takes the first of 64 colours that both its ends have free, and failing that the next
+    colour above all that its ends use. Either way the cost per edge is constant.
+    """
+    count = 0
+    for i in range(edges.size):
+        u, v = source[edges[i]], target[edges[i]]
+        free = ~(used[u, 0] | used[v, 0])
+        if free:
+            bit = trailing_zeros(free)
+            used[u, 0] |= np.uint64(1) << bit
+            used[v, 0] |= np.uint64(1) << bit
+            colours[i] = bit
+        else:
+            used[u, 1] = used[v, 1] = max(used[u, 1], used[v, 1]) + np.uint64(1)
+            colours[i] = used[u, 1] + np.uint64(63)
+        count = max(count, int(colours[i]) + 1)
+    return count
+
+
+@kernel
+def _counting_sort(items: Any, keys: Any, count: int, out: Any) -> Any:
+    """Put `items` into `out` in the order of their `keys`, and return where each key starts."""
+    starts = np.zeros(count + 2, np.int64)
+    for i in range(items.size):
+        starts[keys[i] + 2] += 1
+    for slot in range(2, count + 2):
+        starts[slot] += starts[slot - 1]
+    for i in range(items.size):
+        out[starts[keys[i] + 1]] = items[i]
+        starts[keys[i] + 1] += 1
+    return starts[:-1]
+
 
 @kernel
 def order_by_matching(source: Any, target: Any, num_nodes: int) -> Any:
     """A permutation that groups the edges into matchings, where each starts, and the degrees.
 
-    An edge takes the first of 64 colours that both its ends have free, and failing that the next
-    colour above all that its ends use. Either way the cost per edge is constant.
+    A large graph is taken one tile of nodes at a time, an edge going with its end of lower degree:
+    the sweep then passes once through memory, and otherwise touches mostly hubs. A grid is not,
+    since its few whole matchings run through memory in order anyway, and suit a GPU.
     """
-    used = np.zeros(num_nodes, np.uint64)
-    next_free = np.full(num_nodes, 64, np.uint32)
-    colours = np.empty(source.size, np.uint32)
-    degree = np.zeros(num_nodes, np.int32)
-    count: Any = 0
+    degree, largest = np.zeros(num_nodes, np.int32), 0
+    for edge in range(source.size):
+        for node in (source[edge], target[edge]):
+            degree[node] += 1
+            largest = max(largest, degree[node])
+    keys, by_tile = np.zeros(source.size, np.uint32), np.empty(source.size, np.int64)
+    order = np.empty(source.size, np.int64)
+    tiled = num_nodes > _FEW_NODES and largest > _GRID_DEGREE
     for edge in range(source.size):
         u, v = source[edge], target[edge]
-        degree[u] += 1
-        degree[v] += 1
-        free = ~(used[u] | used[v])
-        if free:
-            colour = np.int64(trailing_zeros(free))
-            used[u] |= np.uint64(1) << np.uint64(colour)
-            used[v] |= np.uint64(1) << np.uint64(colour)
-        else:
-            colour = np.int64(max(next_free[u], next_free[v]))
-            next_free[u] = next_free[v] = colour + 1
-        colours[edge] = colour
-        count = max(count, colour + 1)
-    starts = np.zeros(count + 2, np.int64)
-    for colour in colours:
-        starts[colour + 2] += 1
-    for slot in range(2, count + 2):
-        starts[slot] += starts[slot - 1]
-    order = np.empty(source.size, np.int64)
-    for edge in range(source.size):
-        slot = colours[edge] + 1
-        order[starts[slot]] = edge
-        starts[slot] += 1
-    return order, starts[:-1], degree
+        order[edge] = edge
+        if tiled:
+            keys[edge] = (u if degree[u] <= degree[v] else v) >> _TILE_BITS
+    tiles = _counting_sort(order, keys, (num_nodes >> _TILE_BITS) + 1, by_tile)
+
+    used, bounds, count = (
+        np.zeros((num_nodes, 2), np.uint64),
+        np.zeros(source.size + 1, np.int64),
+        1,
+    )
+    for tile in range(tiles.size - 1):
+        edges = by_tile[tiles[tile] : tiles[tile + 1]]
+        colours = _colour(source, target, edges, used, keys)
+        for end in _counting_sort(edges, keys, colours, order[tiles[tile] :])[1:]:
+            bounds[count] = tiles[tile] + end
+            count += 1
+        for edge in edges:
+            for node in (source[edge], target[edge]):
+                used[node, 0] = used[node, 1] = 0
+    return order, bounds[:count], degree
 
 
 @inline

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..trend import WIDTH
 from .compiler import inline, kernel
-from .edges import for_lanes
+from .edges import AHEAD, CACHED, for_lanes
 from .philox import BLOCK, LANES, normals
-from .simd import convert, load, repeat, store, total
+from .simd import convert, load, prefetch, repeat, store, total
 
 _NODES = LANES // WIDTH  # in one full vector
 _close_gap, _add_flow = for_lanes(WIDTH)
@@ -24,12 +24,26 @@ def _per_node(values: Any, i: int) -> Any:
 
 
 @inline
-def _sweep(proposal: Any, edges: Any, back: bool) -> None:
+def _sweep_from(proposal: Any, edges: Any, first: int, stride: int) -> None:
     source, target, _, limit, share = edges
-    first, stride = (source.size - 1, -1) if back else (0, 1)
-    for i in range(source.size):
+    far = source.size - AHEAD if proposal.size > CACHED else 0
+    for i in range(far):
+        edge, ahead = np.uint64(first + stride * i), np.uint64(first + stride * (i + AHEAD))
+        prefetch(proposal, source[ahead] * WIDTH)
+        prefetch(proposal, target[ahead] * WIDTH)
+        _close_gap(proposal, source[edge] * WIDTH, target[edge] * WIDTH, limit[edge], share[edge])
+    for i in range(max(far, 0), source.size):
         edge = np.uint64(first + stride * i)
         _close_gap(proposal, source[edge] * WIDTH, target[edge] * WIDTH, limit[edge], share[edge])
+
+
+@inline
+def _sweep(proposal: Any, edges: Any, back: bool) -> None:
+    # Two copies of the loop, each with a constant stride.
+    if back:
+        _sweep_from(proposal, edges, edges[0].size - 1, -1)
+    else:
+        _sweep_from(proposal, edges, 0, 1)
 
 
 @inline
@@ -73,7 +87,12 @@ def _add_slope(x: Any, slope: Any, virial: Any, fisher: Any, nodes: Any, edges: 
     source, target, weight, _, _ = edges
     for i in range(0, x.size, LANES):
         store(slope, i, (load(x, i, LANES) - _per_node(y, i)) * _per_node(precision, i))
+    far = source.size - AHEAD if x.size > CACHED else 0
     for edge in range(source.size):
+        if edge < far:
+            for node in (source[np.uint64(edge + AHEAD)], target[np.uint64(edge + AHEAD)]):
+                prefetch(x, node * WIDTH)
+                prefetch(slope, node * WIDTH)
         _add_flow(slope, x, source[edge] * WIDTH, target[edge] * WIDTH, weight[edge])
     for i in range(0, x.size, LANES):
         here, offset = load(slope, i, LANES), load(x, i, LANES) - _per_node(centre, i)

@@ -1,13 +1,13 @@
 """The cost of `step()` with `L1`, gradients given."""
 
 import math
+import warnings
 
-import posteriors
 import torch
 
 from torch_spla import L1, SPLASampler
 
-from .report import duration, figure, seconds_per_call, table
+from .report import duration, figure, seconds_of_each, seconds_per_call, table
 
 LR, LAM = 1e-4, 1.0
 
@@ -32,6 +32,9 @@ def _plain_step(params, noises):
 
 def _posteriors_step(params):
     """Its update takes the gradient itself, so the time of that alone is taken off."""
+    with warnings.catch_warnings(action="ignore"):
+        import posteriors
+
     values = {str(index): p.detach() for index, p in enumerate(params)}
 
     def log_posterior(tensors, batch):
@@ -49,13 +52,15 @@ def _row(label, shapes):
     for p in params:
         p.grad = torch.randn_like(p)
     noises = [torch.empty_like(p) for p in params]
-    ours = seconds_per_call(SPLASampler(params, LR, [L1(LAM)]).step, 50)
-    peers = [
-        seconds_per_call(SPLASampler(params, LR, [L1(LAM)], momentum=0.9).step, 50),
-        seconds_per_call(lambda: _plain_step(params, noises)),
-        seconds_per_call(torch.optim.SGD(params, LR).step, 50),
-        _posteriors_step(params),
-    ]
+    ours, *peers = seconds_of_each(
+        [
+            SPLASampler(params, LR, [L1(LAM)]).step,
+            SPLASampler(params, LR, [L1(LAM)], momentum=0.9).step,
+            lambda: _plain_step(params, noises),
+            torch.optim.SGD(params, LR).step,
+        ]
+    )
+    peers.append(_posteriors_step(params))
     return [label, duration(ours), *(f"{duration(t)} ({figure(t / ours)}×)" for t in peers)]
 
 

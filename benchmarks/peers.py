@@ -4,7 +4,10 @@ A peer is built once for a problem. `chain(seed)` then gives an endless iterator
 `(draws, sum, sum of squares)`, the sums being of `x - start`.
 """
 
+import warnings
+
 import numpy as np
+import torch
 
 NUTS_WARMUP = 100  # short, to favour NUTS: enough to find its step size and its mass matrix
 
@@ -57,3 +60,95 @@ class NumPyroNUTS:
                 yield _one_draw(state.z, self.start)
 
         return chunks(state)
+
+
+class BlackjaxSGLD:
+    name = "BlackJAX SGLD"
+    threads = 2
+    chunk = 20  # steps in one jitted call
+
+    def __init__(self, problem, step_size, chains):
+        import blackjax
+        import jax
+        import jax.numpy as jnp
+
+        y, potential = _jax_potential(problem)
+        step = blackjax.sgld(lambda x, _: -jax.grad(potential)(x)).step
+        # Chains innermost, as in our own kernels: an edge's gather is then one vector.
+        step_all = jax.vmap(step, in_axes=(0, 1, None, None), out_axes=1)
+
+        def one(carry, key):
+            x, first, second = carry
+            if chains == 1:
+                x = step(key, x[:, 0], None, step_size)[:, None]
+            else:
+                x = step_all(jax.random.split(key, chains), x, None, step_size)
+            offset = x - y[:, None]
+            return (x, first + offset, second + offset**2), None
+
+        def chunk(x, key):
+            keys, zero = jax.random.split(key, self.chunk + 1), jnp.zeros_like(x)
+            (x, first, second), _ = jax.lax.scan(one, (x, zero, zero), keys[1:])
+            return x, keys[0], first.sum(1), second.sum(1)
+
+        self.step_size, self.chains, self.run = step_size, chains, jax.jit(chunk)
+        self.x = jnp.tile(y[:, None], (1, chains))
+
+    def chain(self, seed):
+        import jax
+
+        x, key = self.x, jax.random.key(seed)
+        while True:
+            x, key, *sums = self.run(x, key)
+            yield self.chunk * self.chains, *(np.asarray(part, dtype=float) for part in sums)
+
+
+def _torch_potential(problem):
+    y, precision = map(torch.from_numpy, _arrays(problem))
+    u, v = torch.from_numpy(problem.edges)
+
+    def potential(x):
+        gaps = x.index_select(0, u) - x.index_select(0, v)
+        return (precision * (x - y) ** 2).sum() / 2 + problem.lam * gaps.abs().sum()
+
+    return y, potential
+
+
+class PyroNUTS:
+    name = "Pyro NUTS"
+    threads = 1  # Python-bound; torch has both cores
+
+    def __init__(self, problem):
+        (self.y, self.potential), self.start = _torch_potential(problem), start_of(problem)
+
+    def chain(self, seed):
+        import pyro
+
+        pyro.set_rng_seed(seed)
+        kernel = pyro.infer.NUTS(potential_fn=lambda params: self.potential(params["x"]))
+        kernel.initial_params = params = {"x": self.y.clone()}
+        kernel.setup(NUTS_WARMUP)
+        while True:
+            params = kernel.sample(params)
+            yield _one_draw(params["x"], self.start)
+
+
+class PosteriorsSGLD:
+    name = "posteriors SGLD"
+    threads = 1
+
+    def __init__(self, problem, step_size):
+        with warnings.catch_warnings(action="ignore"):
+            import posteriors
+
+        (self.y, potential), self.start = _torch_potential(problem), start_of(problem)
+        self.transform = posteriors.sgmcmc.sgld.build(
+            lambda params, _: (-potential(params["x"]), torch.tensor([])), step_size
+        )
+
+    def chain(self, seed):
+        torch.manual_seed(seed)
+        state = self.transform.init({"x": self.y.clone()})
+        while True:
+            state, _ = self.transform.update(state, None, inplace=True)
+            yield _one_draw(state.params["x"], self.start)

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_spla import trend_filter
+from torch_spla import EdgeTV, sample, trend_filter
 
 from .peers import start_of
+from .problems import MEAN_ERROR, SD_ERROR
 
 SEEDS = (0, 1, 2)
 
@@ -20,11 +21,24 @@ class Result(NamedTuple):
     errors: tuple[float, float]
 
 
-def ours(problem, seed):
+def shortfall(errors):
+    """The worse error over its limit: at most 1 for a right answer."""
+    return float(np.nan_to_num(np.array(errors) / (MEAN_ERROR, SD_ERROR), nan=np.inf).max())
+
+
+def general_route(edges, y, sigma, lam, **options):
+    """The same posterior from `sample`, with an autograd loss."""
+    terms = {"x": [EdgeTV(edges, lam)]}
+    return sample(
+        lambda s: (s["x"] - y).square().sum() / (2 * sigma**2), {"x": y}, terms, **options
+    )
+
+
+def ours(problem, seed, route=trend_filter):
     """The whole call, which has to decide for itself when to stop."""
     arguments = problem.arguments()
     began = time.perf_counter()
-    posterior = trend_filter(*arguments, seed=seed, progress=False)
+    posterior = route(*arguments, seed=seed, progress=False)
     seconds = time.perf_counter() - began
     moments = posterior.mean["x"], posterior.std["x"]
     return Result(seconds, problem.is_right(*moments), problem.errors(*moments))
@@ -55,8 +69,7 @@ def _best_moments(problem, totals, start):
             start + first / count,
             np.sqrt(np.maximum(second / count - (first / count) ** 2, 0)),
         )
-        mean_error, sd_error = np.nan_to_num(problem.errors(*moments), nan=np.inf)
-        score = max(mean_error / 0.08, sd_error / 0.05)
+        score = shortfall(problem.errors(*moments))
         if best is None or score < best[0]:
             best = score, moments
     return best[1]

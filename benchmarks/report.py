@@ -4,14 +4,20 @@ import statistics
 import time
 
 
-def seconds_per_call(function, repeats=15):
-    function()
-    times = []
+def seconds_of_each(functions, repeats=15):
+    """Median times. The calls alternate, so that a machine's changing speed cancels in a ratio."""
+    times = [[] for _ in functions]
     for _ in range(repeats):
-        began = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - began)
-    return statistics.median(times)
+        for function, found in zip(functions, times, strict=True):
+            function()  # the caches, and torch's spinning threads, are still the other function's
+            began = time.perf_counter()
+            function()
+            found.append(time.perf_counter() - began)
+    return [statistics.median(found) for found in times]
+
+
+def seconds_per_call(function, repeats=15):
+    return seconds_of_each([function], repeats)[0]
 
 
 def duration(seconds):

@@ -12,7 +12,7 @@ import torch
 from torch_spla import EdgeTV, trend_filter
 
 from .problems import balanced_lam, edges_once
-from .report import duration, figure, seconds_per_call, table
+from .report import duration, figure, seconds_of_each, table
 
 NODES, EDGES = 1_134_890, 2_987_624
 
@@ -45,12 +45,15 @@ def _filter(edges):
 def _measure(edges, pool):
     index = torch.from_numpy(edges)
     both, x = torch.cat([index, index.flip(0)], 1), torch.randn(edges.max() + 1, requires_grad=True)
-    gradient = seconds_per_call(
-        lambda: torch.autograd.grad((x[index[0]] - x[index[1]]).abs().sum(), x), 7
-    )
     term, chain = EdgeTV(both), x.detach().clone()[None]
-    build = seconds_per_call(lambda: EdgeTV(both), 3)
-    sweep = seconds_per_call(lambda: term.prox_chains_(chain, 1e-3))
+    gradient, build, sweep = seconds_of_each(
+        [
+            lambda: torch.autograd.grad((x[index[0]] - x[index[1]]).abs().sum(), x),
+            lambda: EdgeTV(both),
+            lambda: term.prox_chains_(chain, 1e-3),
+        ],
+        7,
+    )
     seconds, steps, peak, added, (r_hat, ess, bias) = pool.submit(_filter, edges).result()
     cells = {
         "nodes, edges": f"{len(x):,}, {edges.shape[1]:,}",

@@ -1,0 +1,91 @@
+"""What single pieces cost: per edge, per parameter, per thread, and on first use."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+
+import torch
+
+from torch_spla import L1, EdgeTV, SPLASampler
+from torch_spla.inference.chains import chains_innermost
+
+from . import problems, race
+from .report import duration, figure, seconds_per_call, table
+
+
+def _kernel_rows(problem):
+    source, target = torch.randn(2, 2**26)
+    bandwidth = 2 * source.nbytes / seconds_per_call(lambda: target.copy_(source), 5)
+    yield "memory bandwidth (copy, read plus write)", f"{figure(bandwidth / 1e9)} GB/s"
+    source.requires_grad_().grad = target
+    each = seconds_per_call(SPLASampler([source], 1e-4, [L1()]).step, 5) / source.numel()
+    yield (
+        "`step()` with `L1`, per parameter",
+        f"{each * 1e9:.2f} ns ({figure(12 / each / 1e9)} GB/s)",
+    )
+    term = EdgeTV(problem.edges)
+    for chains in (1, 16):
+        x = chains_innermost(torch.randn(chains, len(problem.y)))
+        each = seconds_per_call(lambda x=x: term.prox_chains_(x, 1e-4), 50) / term.num_edges
+        traffic = f"{figure((8 + 16 * chains) / each / 1e9)} GB/s, from cache"
+        yield (
+            f"sweep of {chains} chain(s) on {problem.name}, per edge",
+            f"{each * 1e9:.2f} ns ({traffic})",
+        )
+
+
+def _median_seconds(problem, **options):
+    race.ours(problem, 0, **options)
+    return race.median(lambda seed: race.ours(problem, seed, **options))
+
+
+def _route_rows(data):
+    for name in ("facebook-mild", "facebook-paper"):
+        problem = problems.load(name, data)
+        fused, general = (
+            _median_seconds(problem),
+            _median_seconds(problem, route=race.general_route),
+        )
+        verdict = "errors {:.3f}, {:.3f}".format(*general.errors)
+        ratio = f"{figure(general.seconds / fused.seconds)}× `trend_filter`"
+        yield (
+            f"`sample` with an autograd loss on {name}",
+            f"{duration(general.seconds)} ({ratio}; {verdict})",
+        )
+    problem, threads, seconds = problems.load("enron", data), torch.get_num_threads(), []
+    for count in (1, 2):
+        torch.set_num_threads(count)
+        seconds.append(_median_seconds(problem).seconds)
+    torch.set_num_threads(threads)
+    yield (
+        "enron, one thread and two",
+        f"{duration(seconds[0])}, {duration(seconds[1])} ({seconds[0] / seconds[1]:.2f}×)",
+    )
+
+
+def _start_up_rows():
+    def timed(setup, statement, **environment):
+        clock = "time.perf_counter()"
+        program = f"import time; {setup}; t = {clock}; {statement}; print({clock} - t)"
+        command = [sys.executable, "-c", program]
+        done = subprocess.run(
+            command, env=os.environ | environment, capture_output=True, check=True
+        )
+        return float(done.stdout)
+
+    imports = statistics.median(timed("import torch", "import torch_spla") for _ in range(3))
+    yield "`import torch_spla` after `import torch`", duration(imports)
+    call = "import torch, torch_spla", "torch_spla.trend_filter([[0], [1]], torch.zeros(2), 1, 1)"
+    with tempfile.TemporaryDirectory() as cache:
+        for label in ("compiling the kernels", "loading them from the cache"):
+            yield f"first `trend_filter`, {label}", duration(timed(*call, NUMBA_CACHE_DIR=cache))
+
+
+def run(options):
+    rows = list(
+        _kernel_rows(problems.load("facebook-mild" if options.data else "counties", options.data))
+    )
+    rows += list(_route_rows(options.data)) if options.data else []
+    return table(["what", "cost"], [*rows, *_start_up_rows()])

@@ -70,6 +70,18 @@ def test_one_stiff_direction_among_many():
     assert draws.std() == pytest.approx((59 / 60) ** 0.5, rel=0.02)
 
 
+def test_a_slow_direction_that_no_single_element_shows():
+    """The elements' average has sd 1, as each has about it, but 400 of them have to move it."""
+
+    def loss(sites):
+        average = sites["x"].mean()
+        return ((sites["x"] - average).square().sum() + average**2) / 2
+
+    posterior = sample(loss, {"x": torch.zeros(400)})
+    assert_close_to(posterior.get_samples()["x"].mean(1), 0, 1, within=(0.2, 0.15))
+    assert posterior.info["momentum"] > 0.9  # the elements' own widths suggest 0.6
+
+
 @pytest.mark.parametrize(
     ("term", "scales"),
     [(L1, SCALES), (OwnL1, SCALES), (OwnL1, torch.tensor([1.0, 3.0])), (NumpyL1, torch.ones(1))],

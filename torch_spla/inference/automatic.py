@@ -187,16 +187,20 @@ def sample_target(
         tuner = Tuner(chains, run, plan.fixed)
         for restarts_left in range(_MAX_RESTARTS, -1, -1):
             settled = tuner.warm_up(plan.warmup_steps, plan.max_warmup)
-            may_restart = tuner.may_shrink and restarts_left and chains.steps < plan.max_warmup
+            may_restart = bool(restarts_left) and chains.steps < plan.max_warmup
+            may_shrink = may_restart and tuner.may_shrink
             saved = {name: x.clone() for name, x in chains.x.items()}
             try:
-                posterior, problems = _keep(run, chains, tuner, plan)
+                kept = _keep(run, chains, tuner, plan, restarts_left > 1 and may_restart)
             except DivergenceError:
-                if not may_restart:
+                if not may_shrink:
                     raise
                 tuner.restart_from(saved, 0.25)
                 continue
-            if not (may_restart and tuner.is_biased(run.estimates())):
+            if kept is None:
+                continue
+            posterior, problems = kept
+            if not (may_shrink and tuner.is_biased(run.estimates())):
                 break
             tuner.restart_from(saved, 0.4)
     return posterior, ([] if settled else [unsettled(plan)]) + problems + posterior.problems()
@@ -216,7 +220,18 @@ def _growth(chains: TargetChains, ess: Iterable[Tensor]) -> float:
     return growth
 
 
-def _keep(run: Run, chains: TargetChains, tuner: Tuner, plan: Plan) -> tuple[Posterior, list[str]]:
+def _is_retuned(tuner: Tuner, posterior: Posterior) -> bool:
+    """Whether the draws showed so much friction that a new start is the shorter way."""
+    ess = [site["ess"] for site in posterior.diagnostics().values()]
+    slowness = max(diagnostics.nearly_largest(diagnostics.known(1 / values)) for values in ess)
+    steps = posterior.info["steps"] * tuner.chains.num_chains
+    return _growth(tuner.chains, ess) > 3 and tuner.lower_friction(steps * slowness)
+
+
+def _keep(
+    run: Run, chains: TargetChains, tuner: Tuner, plan: Plan, may_retune: bool
+) -> tuple[Posterior, list[str]] | None:
+    """The posterior and its problems, or None if the draws were given up for a better momentum."""
     left = max(plan.max_steps - chains.steps, 16)
     independent = torch.tensor(chains.num_chains / (2.5 * tuner.crossing))
     needed = min(_growth(chains, [independent]), left)
@@ -227,7 +242,8 @@ def _keep(run: Run, chains: TargetChains, tuner: Tuner, plan: Plan) -> tuple[Pos
         chains.thin = plan.thin or max(1, round(1.5 * needed / plan.num_samples))
         run.start_keeping(DrawStore(draw, plan.max_bytes, plan.num_samples))
         run.keep(plan.num_samples)
-        return run.posterior(), []
+        posterior = run.posterior()
+        return None if may_retune and _is_retuned(tuner, posterior) else (posterior, [])
 
     chains.thin = plan.thin or max(1, min(round(tuner.crossing / 2), left // 16))
     store = DrawStore(draw, plan.max_bytes, limit=2**14)
@@ -245,6 +261,8 @@ def _keep(run: Run, chains: TargetChains, tuner: Tuner, plan: Plan) -> tuple[Pos
         left = (plan.max_steps - chains.steps) // chains.thin
         if growth <= 1 or (tuner.may_shrink and left > store.seen and tuner.is_biased(found)):
             return posterior, []
+        if may_retune and left > 4 * store.seen and _is_retuned(tuner, posterior):
+            return None
         if left <= 0:
             return posterior, [
                 f"the budget of max_steps={plan.max_steps} ended before the effective sample size "

@@ -86,7 +86,9 @@ class Tuner:
         self.chains, self.run, self.fixed = chains, run, fixed
         self.fixed_metric = fixed.metric(chains.x)
         self.boldness = 1.0  # falls whenever the bias check or a divergence asks for it
+        self._most_momentum = 1.0  # that mini-batch noise allows
         self.crossing = 1.0  # steps in which the slowest element forgets where it was
+        self._slowest = self._hidden_slowest = 0.0  # squared steps to cross the widest direction
         self.conditional: Sites = {}
         self.marginal: Sites = {}
         self.noise = {name: torch.zeros_like(x[0]) for name, x in chains.x.items()}
@@ -131,12 +133,14 @@ class Tuner:
         routes = {n: route(lr * metric[n], chains.target.terms[n], chains.x[n]) for n in metric}
         steps = {name: step for name, (step, _) in routes.items()}
         slowest = _largest({name: self.marginal[name] / (2 * steps[name]) for name in steps})
+        slowest = self._slowest = max(slowest, self._hidden_slowest / lr)
         momentum = math.exp(-1 / math.sqrt(slowest)) if _is_auto(fixed.momentum) else fixed.momentum
         # Momentum b multiplies the heat of mini-batch noise by gain = (1 + b) / (1 - b).
         heat = _largest({name: self.noise[name] * steps[name] / 2 for name in steps})
         affordable = MAX_HEAT * self.boldness / max(heat, 1e-30)
-        if _is_auto(fixed.momentum) and affordable < 1e6:
-            momentum = min(momentum, max(0.0, (affordable - 1) / (affordable + 1)))
+        self._most_momentum = max(0.0, 1 - 2 / (affordable + 1))
+        if _is_auto(fixed.momentum):
+            momentum = min(momentum, self._most_momentum)
         gain = (1 + (momentum or 0)) / (1 - (momentum or 0))
         cut = 1.0 if given else min(1.0, affordable / gain)
 
@@ -198,10 +202,24 @@ class Tuner:
             self.run.discard(max(4, int(length) // chains.thin))
         return settled
 
+    def lower_friction(self, correlation_steps: float) -> bool:
+        """Raise the momentum, and say so, if this autocorrelation time shows it far too low.
+
+        Many elements that move as one, such as a fused cluster, can be slow without being wide.
+        """
+        momentum = self.run.info["momentum"]
+        if not _is_auto(self.fixed.momentum) or self._most_momentum < momentum**0.5 or not momentum:
+            return False
+        slowest = correlation_steps / (-2 * math.log(momentum))
+        if not slowest > 5 * self._slowest:
+            return False
+        self._hidden_slowest = slowest * self.run.info["lr"]
+        return True
+
     def is_biased(self, found: Mapping[str, Estimates]) -> bool:
         """Stricter than the warning, so that a tuned run has room to spare."""
         sites = (found[name] for name in self.chains.x)
         excess = (diagnostics.bias_beyond_noise(s.virial, s.virial_noise.sqrt()) for s in sites)
         return self.boldness > 1e-3 and any(
-            average > 0.05 or spread > 0.14 for average, spread in excess
+            average > 0.06 or spread > 0.14 for average, spread in excess
         )

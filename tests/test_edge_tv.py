@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from laws import assert_moments, quadrature, settle
 from torch_geometric.data import Data
 
-from torch_spla import EdgeTV
+from torch_spla import EdgeTV, torch_kernels
 
 PAIRS = st.lists(st.tuples(st.integers(0, 7), st.integers(0, 7)), max_size=30)
 
@@ -46,6 +46,17 @@ def test_the_sweep_is_each_edge_in_turn(backend):
     before = x.clone()
     torch.testing.assert_close(term.prox(x, 0.5), one_by_one(x, pairs, 0.2 * term.weight))
     assert torch.equal(x, before)
+
+
+def test_a_large_graph_keeps_its_edges_and_its_matchings_when_tiled():
+    pairs = (20_000 * torch.rand(2, 30_000) ** torch.tensor([[1.0], [1.3]])).long()
+    term, x = EdgeTV(pairs, method="sweep"), torch.randn(20_000, dtype=torch.float64)
+    kept = torch.stack([term.source, term.target]).sort(0).values
+    assert kept.shape[1] == kept.unique(dim=1).shape[1]
+    assert torch.equal(kept.unique(dim=1), pairs[:, pairs[0] != pairs[1]].sort(0)[0].unique(dim=1))
+    with torch_kernels():  # a matching at a time, which is right only if it shares no node
+        by_matching = term.prox(x, 0.3)
+    torch.testing.assert_close(term.prox(x, 0.3), by_matching)
 
 
 def test_random_edges_are_algorithm_2(backend):

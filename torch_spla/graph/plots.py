@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torch_spla.atomic import atomic_write
+from ..atomic import atomic_write
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,0 +1,95 @@
+"""The flags of the `torch-spla` command."""
+
+import argparse
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from . import __version__
+from .graph.files.edges import REDUCTIONS
+
+_COUNTIES = Path(__file__).parent / "data" / "us_counties"
+_COUNTIES_SIGMA, _COUNTIES_LAM = 1.5, 0.5
+TABLE, PICTURE = "posterior.csv", "posterior.png"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message} (see {self.prog} --help)\n")
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _sigma(text: str) -> float:
+    if not 0 < _number(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+    return float(text)
+
+
+def _lam(text: str) -> float | str:
+    if text != "auto" and not 0 <= _number(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither 'auto' nor a number from 0 up")
+    return text if text == "auto" else float(text)
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**63:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to 2**63 - 1")
+    return int(text)
+
+
+def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _Parser(
+        prog="torch-spla",
+        usage="%(prog)s [EDGES SIGNAL --sigma S] [--lam L] [--out DIR] [options]",
+        description="Denoise a signal on a graph by Bayesian trend filtering, and write "
+        f"{TABLE} and {PICTURE}. Without files, denoise a map of US county unemployment.",
+        epilog="A column (COL) is a name from the header, or a number from 1.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("edges", nargs="?", type=Path, metavar="EDGES", help="edge list or Matrix Market file")
+    add("signal", nargs="?", type=Path, metavar="SIGNAL", help="table of node ids and values")
+    add("--sigma", type=_sigma, metavar="S", help="standard deviation of the noise in the values")
+    add("--lam", type=_lam, metavar="L", help="strength of the smoothing, or auto (the default)")
+    add("--out", type=Path, default="torch-spla-out", metavar="DIR", help="default: %(default)s")
+    add("--seed", type=_seed, default=0, metavar="N", help="default: %(default)s")
+    add("--quiet", action="store_true", help="show no progress bar")
+    add("--version", action="version", version=f"%(prog)s {__version__}")
+
+    add = parser.add_argument_group("the edge file").add_argument
+    add("--source", metavar="COL", help="one end of each edge")
+    add("--target", metavar="COL", help="the other end")
+    add("--weight", metavar="COL", help="edge weights (default: a column named weight)")
+    add("--no-weight", dest="weight", action="store_const", const=False, help="ignore weights")
+    add("--reduce", choices=REDUCTIONS, help="combine the weights of an edge listed twice")
+
+    add = parser.add_argument_group("the signal file").add_argument
+    add("--id", metavar="COL", help="node ids")
+    add("--value", metavar="COL", help="observed values")
+    add("--sigma-column", metavar="COL", help="noise sd of each node (default: one named sigma)")
+    add("--coordinates", nargs=2, metavar="COL", help="for the map (default: lon lat, or x y)")
+
+    add = parser.add_argument_group("both files, where they are unclear").add_argument
+    add("--header", action=argparse.BooleanOptionalAction, help="whether row one names the columns")
+    add("--encoding", metavar="NAME", help="code page of text that is not Unicode, such as cp1252")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+
+    args = parser.parse_intermixed_args(argv)
+    args.demo = args.edges is None
+    if args.sigma is not None and args.sigma_column is not None:
+        parser.error("give --sigma or --sigma-column, not both")
+    if args.demo:
+        args.edges, args.signal = _COUNTIES / "edges.csv", _COUNTIES / "signal.csv"
+        args.sigma = args.sigma or _COUNTIES_SIGMA
+    elif args.signal is None:
+        parser.error("give a SIGNAL file after the EDGES file")
+    if args.lam is None:
+        args.lam = _COUNTIES_LAM if args.demo else "auto"
+    return args

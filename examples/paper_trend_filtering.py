@@ -153,7 +153,7 @@ def plot(curves, title):
                 floor = rows[rows.method == "reference"][column].item()
                 axes.axhline(floor, color="grey", linestyle=":", label="the reference's own")
                 axes.set(yscale="log")
-    figure.axes[1].legend()
+    figure.legend(*figure.axes[1].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     return figure
 
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from torch_spla import L1, EdgeTV, SPLASampler, torch_kernels
 from torch_spla.inference.chains import chains_innermost
 from torch_spla.kernels.randomness import Key
+from torch_spla.kernels.threads import split_range
 from torch_spla.kernels.updates import Rule, normal_like, update_, update_with_noise_
 
 DTYPES = st.sampled_from([torch.float32, torch.float64])
@@ -126,3 +127,16 @@ def test_kernels_compile_where_no_cache_can_be_written():
     scope = {}
     exec("def twice(x): return 2 * x", scope)  # Numba finds no cache folder for this either
     assert kernel(scope["twice"])(2) == 4
+
+
+@pytest.mark.parametrize("threads", [2, 3], ids=["torch's threads", "the pool"])
+@pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])
+def test_parts_come_back_in_order_and_so_do_their_errors(threads, error):
+    def fail_late(start, stop):
+        if start:
+            raise error
+
+    torch.set_num_threads(threads)
+    assert split_range(lambda *part: part, 10, work=300_000) == [(0, 5), (5, 10)]
+    with pytest.raises(error):
+        split_range(fail_late, 10, work=300_000)

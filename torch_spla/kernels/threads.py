@@ -1,7 +1,13 @@
-"""A small thread pool for kernels that release the GIL. It follows `torch.get_num_threads()`."""
+"""Threads for kernels that release the GIL. Their number follows `torch.get_num_threads()`.
 
+After even a small operation torch's OpenMP threads spin for milliseconds, on the cores that we
+need. So a kernel runs on those very threads where it can, and otherwise on a small pool.
+"""
+
+import ctypes
 import functools
 import os
+import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -13,6 +19,8 @@ import torch
 # Waking a thread costs tens of microseconds, about what this many elements do.
 MIN_WORK_PER_THREAD = 150_000
 _lent: ContextVar[int] = ContextVar("threads lent to the pool", default=0)
+_TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_FIRST_PROCESS = os.getpid()
 
 
 @functools.cache
@@ -24,12 +32,49 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)  # a child inherits no threads
 
 
+@functools.cache
+def _openmp() -> Any:
+    """The entry to a parallel region in the OpenMP library that torch links, if there is one."""
+    if sys.platform != "linux" or not torch.backends.openmp.is_available():
+        return None
+    try:
+        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    parallel.argtypes = (_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
+    parallel.restype = None
+    return parallel
+
+
+def _on_torch_threads(calls: list[Callable[[], Any]]) -> list[Any]:
+    results: list[Any] = [None] * len(calls)
+    waiting, errors = enumerate(calls), []
+
+    def work(_: Any) -> None:
+        try:
+            for index, call in waiting:
+                results[index] = call()
+        except BaseException as error:  # ctypes would swallow it, Ctrl-C included
+            errors.append(error)
+
+    _openmp()(_TASK(work), None, len(calls), 0)
+    if errors:
+        raise errors[0]
+    return results
+
+
+def _on_pool(calls: list[Callable[[], Any]]) -> list[Any]:
+    others = [_pool().submit(call) for call in calls[1:]]
+    try:
+        return [calls[0](), *(other.result() for other in others)]
+    except BaseException:
+        wait(others)  # after Ctrl-C nothing may still be writing
+        raise
+
+
 @contextmanager
 def pool_only() -> Iterator[None]:
-    """Give this thread's share of the cores to the pool alone, and run torch on one meanwhile.
-
-    After even a small operation torch's threads spin for milliseconds, on the cores that we need.
-    """
+    """Give this thread's share of the cores to the pool alone, and run torch on one meanwhile."""
     threads, outer = torch.get_num_threads(), _lent.get()
     token = _lent.set(outer or threads)
     if threads > 1:
@@ -51,9 +96,7 @@ def split_range(
     if parts <= 1:
         return [kernel(0, size, *args)]
     cuts = [min(size, units * part // parts * multiple) for part in range(parts + 1)]
-    others = [_pool().submit(kernel, cuts[i], cuts[i + 1], *args) for i in range(1, parts)]
-    try:
-        return [kernel(cuts[0], cuts[1], *args), *(other.result() for other in others)]
-    except BaseException:
-        wait(others)  # after Ctrl-C nothing may still be writing
-        raise
+    calls: list[Any] = [functools.partial(kernel, *cuts[i : i + 2], *args) for i in range(parts)]
+    # OpenMP rebuilds its team whenever the size changes, and hangs in a forked child.
+    whole_team = parts == torch.get_num_threads() and os.getpid() == _FIRST_PROCESS
+    return (_on_torch_threads if whole_team and _openmp() else _on_pool)(calls)

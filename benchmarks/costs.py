@@ -31,7 +31,7 @@ def _kernel_rows(problem):
         each = seconds_per_call(lambda x=x: term.prox_chains_(x, 1e-4), 50) / term.num_edges
         traffic = f"{figure((8 + 16 * chains) / each / 1e9)} GB/s, from cache"
         yield (
-            f"sweep of {chains} chain(s) on {problem.name}, per edge",
+            f"sweep on {problem.name}, per edge, {chains} chain" + "s" * (chains > 1),
             f"{each * 1e9:.2f} ns ({traffic})",
         )
 

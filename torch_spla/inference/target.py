@@ -1,5 +1,6 @@
 """What `sample` runs on: a loss written for one chain, evaluated for all of them."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -63,8 +64,9 @@ class Target:
                 return dict.fromkeys(leaves)
             # autograd.grad, as backward would fill the `grad` of the user's other tensors.
             grads = list(torch.autograd.grad(values.sum(), [*leaves.values()], allow_unused=True))
+        is_sound = values.is_cpu and math.isfinite(values.detach().sum())  # elsewhere it would wait
         for index, grad in enumerate(grads):
-            if grad is not None:
+            if grad is not None and not is_sound:
                 poison = (values.detach() * 0).to(grad.dtype)
                 grads[index] = grad + poison.view(-1, *[1] * (grad.dim() - 1))
                 break

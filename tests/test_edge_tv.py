@@ -37,6 +37,12 @@ def test_an_edge_counts_once_however_it_is_listed(pairs):
     torch.testing.assert_close(term.prox(x, 0.5).sum(0), x.sum(0))
 
 
+@given(PAIRS)
+def test_each_weight_stays_with_its_edge(pairs):
+    term = EdgeTV(index(pairs), edge_weight=[10 * min(p) + max(p) for p in pairs])
+    assert term.weight.tolist() == (10 * term.source + term.target).tolist()
+
+
 def test_the_sweep_is_each_edge_in_turn(backend):
     hub = torch.stack([torch.zeros(90, dtype=torch.long), torch.arange(1, 91)])
     edges = torch.cat([hub, torch.randint(100, (2, 300))], dim=1)

@@ -124,6 +124,11 @@ def degrees(edges: Edges, num_nodes: int) -> Tensor:
     return edges.add_flows_(ones.new_zeros(num_nodes), ones, -ones)
 
 
+def order_by_key(keys: np.ndarray) -> np.ndarray:
+    """The order that sorts keys of the form `node << 32 | node`."""
+    return cpu("topology").order_by_key(keys)
+
+
 def order_by_matching(
     source: np.ndarray, target: np.ndarray, num_nodes: int
 ) -> tuple[np.ndarray, list[int], np.ndarray]:

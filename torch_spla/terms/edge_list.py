@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import arguments
-from ..kernels.edges import order_by_matching
+from ..kernels.edges import order_by_key, order_by_matching
 
 _REDUCERS = {"sum": np.add, "mean": np.add, "min": np.minimum, "max": np.maximum}
 _MAX_NODES = 2**31 - 1
@@ -123,11 +123,8 @@ def distinct_pairs(
     proper = pairs[0] != pairs[1]
     if not proper.all():
         keys, weight = keys[proper], None if weight is None else weight[proper]
-    if weight is None:
-        keys.sort()
-    else:
-        order = np.argsort(keys)
-        keys, weight = keys[order], weight[order]
+    order = order_by_key(keys)
+    keys, weight = keys[order], None if weight is None else weight[order]
     is_first = np.ones(len(keys), bool)
     np.not_equal(keys[1:], keys[:-1], out=is_first[1:])
     starts = np.flatnonzero(is_first)

@@ -49,6 +49,21 @@ def _counting_sort(items: Any, keys: Any, count: int, out: Any) -> Any:
 
 
 @kernel
+def order_by_key(keys: Any) -> Any:
+    """The order that sorts keys of the form `node << 32 | node`, in linear time."""
+    order, by_low_half = np.empty(keys.size, np.int64), np.empty(keys.size, np.int64)
+    half, count = np.empty(keys.size, np.uint32), 0
+    for i in range(keys.size):
+        order[i], half[i] = i, keys[i] & 0xFFFFFFFF
+        count = max(count, max(keys[i] >> 32, keys[i] & 0xFFFFFFFF) + 1)
+    _counting_sort(order, half, count, by_low_half)
+    for i in range(keys.size):
+        half[i] = keys[by_low_half[i]] >> 32
+    _counting_sort(by_low_half, half, count, order)
+    return order
+
+
+@kernel
 def order_by_matching(source: Any, target: Any, num_nodes: int) -> Any:
     """A permutation that groups the edges into matchings, where each starts, and the degrees.
 

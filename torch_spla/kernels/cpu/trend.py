@@ -15,6 +15,7 @@ from .philox import BLOCK, LANES, normals
 from .simd import convert, load, prefetch, repeat, store, total
 
 _NODES = LANES // WIDTH  # in one full vector
+_COPIED_AT_ONCE = 256  # nodes, whose chains stay in the first-level cache
 _close_gap, _add_flow = for_lanes(WIDTH)
 
 
@@ -102,10 +103,12 @@ def _add_slope(x: Any, slope: Any, virial: Any, fisher: Any, nodes: Any, edges: 
 
 @inline
 def _copy_draw(x: Any, draws: Any, block: int, slot: int, offset: Any, unit: float) -> None:
-    for lane in range(WIDTH):
-        draw = draws[block * WIDTH + lane, slot]
-        for node in range(draw.size):
-            draw[node] = offset[node] + unit * x[np.uint64(node * WIDTH + lane)]
+    size = draws.shape[2]
+    for start in range(0, size, _COPIED_AT_ONCE):
+        for lane in range(WIDTH):
+            draw = draws[block * WIDTH + lane, slot]
+            for node in range(np.uint64(start), np.uint64(min(size, start + _COPIED_AT_ONCE))):
+                draw[node] = offset[node] + unit * x[node * np.uint64(WIDTH) + np.uint64(lane)]
 
 
 @kernel

@@ -12,7 +12,7 @@ from torch_spla import L1, EdgeTV, SPLASampler
 from torch_spla.inference.chains import chains_innermost
 
 from . import problems, race
-from .report import duration, figure, seconds_per_call, table
+from .report import duration, figure, seconds_of_each, seconds_per_call, table
 
 
 def _kernel_rows(problem):
@@ -54,10 +54,13 @@ def _route_rows(data):
             f"`sample` with an autograd loss on {name}",
             f"{duration(general.seconds)} ({ratio}; {verdict})",
         )
-    problem, threads, seconds = problems.load("enron", data), torch.get_num_threads(), []
-    for count in (1, 2):
+    problem, threads = problems.load("enron", data), torch.get_num_threads()
+
+    def run_on(count):
         torch.set_num_threads(count)
-        seconds.append(_median_seconds(problem).seconds)
+        race.ours(problem, 0)
+
+    seconds = seconds_of_each([lambda: run_on(1), lambda: run_on(2)])
     torch.set_num_threads(threads)
     yield (
         "enron, one thread and two",

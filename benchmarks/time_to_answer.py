@@ -20,27 +20,28 @@ def _cap(name, problem, ours, patience):
     return patience * float(np.clip(times * ours.seconds, *SECONDS))
 
 
-def _best_sgld(problem, cap):
-    """Tries steps around the largest that the reference allows, with one chain a thread or 8."""
+def _sgld_finalists(problem, cap):
+    """The best of a search around the largest step that the reference allows, best first."""
     guess, trials = 0.25 / np.sqrt(np.mean(problem.sd**-4.0)), []
-    for share, chains in ((0.5, 1), (0.25, 1), (1, 1), (0.125, 1), (None, 8)):
-        step = min(trials, key=lambda t: t[0])[1].step_size if share is None else share * guess
+
+    def attempt(step, chains):
         peer = peers.BlackjaxSGLD(problem, float(step), chains)
         compiled = race.compile_seconds(peer)
-        limit = min([cap / 2, *(score[1] for score, *_ in trials if score[0] == 1)])
-        result = race.race(peer, problem, 9, limit)
-        trials.append(((max(race.shortfall(result.errors), 1), result.seconds), peer, compiled))
-    return min(trials, key=lambda trial: trial[0])[1:]
+        limit = min([max(cap / 2, SECONDS[0]), *(2 * t[0].seconds for t in trials if t[0].right)])
+        trials.append((race.race(peer, problem, 9, limit), peer, compiled))
+        trials.sort(key=lambda trial: _rank(trial[0]))
+
+    for share in (0.5, 0.25, 1, 0.125):
+        attempt(share * guess, 1)
+    centre = trials[0][1].step_size
+    for share, chains in ((0.7, 1), (1.4, 1), (1, 8), (0.7, 8)):
+        attempt(share * centre, chains)
+    # One trial can be right by luck, so each of the best that were gets the three seeds.
+    return [trial[1:] for trial in trials[:3] if trial[0].right or trial is trials[0]]
 
 
-def _peers(problem, ours, patience):
-    """Each peer, ready to run, with its compile time."""
-    sgld, compiled = _best_sgld(problem, _cap("", problem, ours, patience))
-    yield sgld, compiled
-    yield peers.PosteriorsSGLD(problem, sgld.step_size), 0
-    nuts = peers.NumPyroNUTS(problem)
-    yield nuts, race.compile_seconds(nuts)
-    yield peers.PyroNUTS(problem), 0
+def _rank(result):
+    return max(race.shortfall(result.errors), 1), result.seconds
 
 
 def _measure(problem, patience):
@@ -48,14 +49,24 @@ def _measure(problem, patience):
         race.ours(problem, 0)
     ours = race.median(lambda seed: race.ours(problem, seed))
     results, notes = {"`trend_filter`": ours}, {}
-    for peer, compiled in _peers(problem, ours, patience):
+
+    def enter(peer, compiled=0):
         cap = _cap(peer.name, problem, ours, patience)
-        results[peer.name] = race.median(lambda s, p=peer, c=cap: race.race(p, problem, s, c))
+        result = race.median(lambda seed: race.race(peer, problem, seed, cap))
         note = [f"compile {duration(compiled)}"] if compiled else []
         if hasattr(peer, "chains"):
             note.append(f"step {peer.step_size:.2g}, {peer.threads * peer.chains} chains")
-        notes[peer.name] = "; ".join(note)
-        print(problem.name, peer.name, results[peer.name], ours, file=sys.stderr, flush=True)
+        print(problem.name, peer.name, *note, result, file=sys.stderr, flush=True)
+        if peer.name not in results or _rank(result) < _rank(results[peer.name]):
+            results[peer.name], notes[peer.name] = result, "; ".join(note)
+
+    finalists = _sgld_finalists(problem, _cap("", problem, ours, patience))
+    for finalist in finalists:
+        enter(*finalist)
+    enter(peers.PosteriorsSGLD(problem, finalists[0][0].step_size))
+    nuts = peers.NumPyroNUTS(problem)
+    enter(nuts, race.compile_seconds(nuts))
+    enter(peers.PyroNUTS(problem))
     return results, notes
 
 

@@ -122,3 +122,11 @@ def test_join_is_by_id_and_reports_the_rest():
 def test_join_refuses_a_likely_mismatch(ids, message):
     with pytest.raises(ValueError, match=message):
         join(EdgeList(["01001", "20"], np.array([[0], [1]])), Signal(ids, np.ones(2)))
+
+
+def test_pandas_row_numbers_are_not_taken_for_ids(read):
+    content = ",station,temp\n0,2,1.5\n1,1,2.5\n2,0,3.5\n"
+    with pytest.raises(ValueError, match="row numbers.*--id"):
+        read(content, value="temp")
+    assert read(content, id="station").ids == ["2", "1", "0"]
+    assert read(",temp\n7,1.5\n3,2.5\n").ids == ["7", "3"]

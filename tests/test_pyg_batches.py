@@ -1,5 +1,6 @@
 import io
 
+import networkx
 import numpy as np
 import pytest
 import torch
@@ -8,10 +9,18 @@ from test_trend_filter import assert_right
 from torch_geometric import EdgeIndex
 from torch_geometric.data import Batch, Data
 from torch_geometric.loader import RandomNodeLoader
+from torch_geometric.utils import from_networkx
 
 from benchmarks.exact import errors, exact_moments
 from benchmarks.problems import grid_edges
-from torch_spla import EdgeTV, SamplingWarning, SPLASampler, check_prox, trend_filter
+from torch_spla import (
+    EdgeTV,
+    SamplingWarning,
+    SPLASampler,
+    check_prox,
+    trend_filter,
+    trend_filter_map,
+)
 
 GRID = torch.from_numpy(grid_edges(4, 4))
 BOTH = torch.cat([GRID, GRID.flip(0)], dim=1)
@@ -97,3 +106,20 @@ def test_streams_that_would_change_the_target_are_reported():
         EdgeTV(GRID, stream=[np.array([[15], [0]])]).prox(x, 1)
     with pytest.warns(SamplingWarning, match="never given 4 of the 24 edges"):
         settle(x, None, 100, lr=0.1, terms=EdgeTV(GRID, stream=[GRID[:, 4:]]))
+
+
+def test_weights_from_networkx_count_and_edge_attr_is_not_dropped_in_silence():
+    data = from_networkx(networkx.Graph([(0, 1, {"weight": 3.0}), (1, 2, {"weight": 1.0})]))
+    y = torch.tensor([0.0, 9.0, 20.0])
+    assert EdgeTV.from_data(data)(y) == 27 + 11
+    assert trend_filter_map(data, y, 1, 1).tolist() == pytest.approx([3, 7, 19], abs=1e-3)
+    for name, nodes in (("edge_attr", 3), ("weight", 4)):
+        with pytest.warns(UserWarning, match=f"{name} is not used"):
+            EdgeTV.from_data(Data(None, data.edge_index, **{name: data.weight}, num_nodes=nodes))
+
+
+def test_other_forms_of_a_graph_are_told_how_to_convert():
+    path = networkx.path_graph(4)
+    for form in (path, networkx.adjacency_matrix(path), networkx.to_numpy_array(path)):
+        with pytest.raises(TypeError, match="from_networkx"):
+            trend_filter(form, torch.zeros(4), 1, 1)

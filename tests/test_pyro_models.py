@@ -260,3 +260,12 @@ def test_a_factor_with_a_stream_moves_through_its_batches():
     assert_close_to(posterior.get_samples()["x"], mean, variance**0.5)
     with pytest.raises(ValueError, match="'data' has a stream"):
         sample(model, 2)
+
+
+def test_a_missing_observation_is_named():
+    def model():
+        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(mean, 1.0), obs=torch.tensor(torch.nan))
+
+    with pytest.raises(ValueError, match="'y' holds NaN"):
+        sample(model)

@@ -231,3 +231,16 @@ def test_progress_bar(progress, capsys, monkeypatch):
     monkeypatch.setattr("torch_spla.inference.driver._QUIET_SECONDS", 0)
     SPLASampler([parameter(1)], 0.1).sample(None, 10, progress=progress)
     assert ("step" in capsys.readouterr().err) == progress
+
+
+def test_too_small_a_step_is_not_called_too_large():
+    x = torch.zeros(50, requires_grad=True)
+    with pytest.warns(SamplingWarning) as caught:
+        SPLASampler([x], 1e-3, seed=0).sample(lambda: x.square().sum() / 2, 2000, 200)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "too small" in said and "too large" not in said
+
+
+def test_a_term_that_does_not_fit_names_the_parameter():
+    with pytest.raises(ValueError, match="L1 cannot act on 'bias'"):
+        SPLASampler(torch.nn.Linear(3, 2).named_parameters(), 0.1, [L1(torch.ones(2, 3))])

@@ -166,3 +166,11 @@ def test_a_component_without_data_is_named(edges, lam, node):
 def test_bad_input_is_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         trend_filter(**{"graph": PATH, "y": SIGNAL, "sigma": 1.0, "lam": 1.0, **options})
+
+
+def test_a_masked_value_is_unobserved_and_needs_no_sigma():
+    edges, masked = [[0, 1], [1, 2]], np.ma.masked_equal([-999, 1, 2], -999)
+    expected = trend_filter(edges, [np.nan, 1, 2], 1, 2).mean["x"]
+    assert torch.equal(trend_filter(edges, masked, [np.nan, 1, 1], 2).mean["x"], expected)
+    with pytest.raises(ValueError, match="sigma.*nan at index 1"):
+        trend_filter(edges, masked, [1, np.nan, 1], 2)

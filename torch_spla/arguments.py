@@ -54,8 +54,10 @@ def seed(value: Any) -> int:
 
 
 def real_tensor(name: str, value: Any) -> Tensor:
-    """A floating-point tensor. Python's numbers keep their double precision."""
+    """A floating-point tensor. Python's numbers keep their double precision; masked is NaN."""
     try:
+        if np.ma.is_masked(value):
+            value = np.where(value.mask, np.nan, value.data)
         result = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a number or an array of numbers, got {value!r}") from None

@@ -139,7 +139,7 @@ class SPLASampler(torch.optim.Optimizer):
             for name, p in added:
                 _require_samplable(name, p)
                 for term in terms if p.requires_grad else ():
-                    require_term(term, p.shape)
+                    _require_fit(term, name, p)
             names = [name for name, _, _ in self._each()]
             if len(set(names)) < len(names) or len({p for _, p in added}) < len(added):
                 raise ValueError("params lists a tensor or a name twice")
@@ -165,9 +165,10 @@ class SPLASampler(torch.optim.Optimizer):
             chosen = [self._own(item, held) for item in given]
             if not chosen:
                 raise ValueError("params is empty, so the term would act on nothing")
+        names = {p: name for name, p in held.items()}
         for p in chosen:
             if p.requires_grad or params is not None:
-                require_term(term, p.shape)
+                _require_fit(term, names[p], p)
         for p in dict.fromkeys(chosen):
             self._terms[p].append(term)
             term.follow(p)
@@ -324,6 +325,13 @@ class SPLASampler(torch.optim.Optimizer):
             return {name: x[0].clone() for name, x in chain.report(chain.positions()).items()}
 
         return iter(draw, None)
+
+
+def _require_fit(term: ProxTerm, name: str, p: Tensor) -> None:
+    try:
+        term.check_shape(p.shape)
+    except ValueError as error:
+        raise ValueError(f"{type(term).__name__} cannot act on {name!r}: {error}") from None
 
 
 def _require_samplable(name: str, p: Tensor) -> None:

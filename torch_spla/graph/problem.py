@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import arguments
 from ..errors import ImproperPosteriorError
 from ..kernels.edges import component_roots, weighted_degrees
-from ..terms.edge_list import weigh_by_graph
+from ..terms.edge_list import own_weight, weigh_by_graph
 from ..terms.edge_tv import EdgeTV
 
 
@@ -31,9 +31,9 @@ class TrendProblem:
         self.size = len(values)
         pointers = getattr(graph, "ptr", None)
         self.graph_sizes = None if pointers is None else pointers.diff().tolist()
-        sigmas = _sigmas(sigma, self.size, self.graph_sizes)
+        sigmas = _sigmas(sigma, values.isnan(), self.graph_sizes)
         if is_data and edge_weight is None:
-            edge_weight = getattr(graph, "edge_weight", None)
+            edge_weight = own_weight(graph)
         strength = self.given_lam = None
         if not (isinstance(lam, str) and lam == "auto"):
             self.given_lam = arguments.weights("lam", lam).squeeze().tolist()
@@ -76,8 +76,13 @@ def _one_for_each_node(y: Tensor, size: int | None) -> Tensor:
     return y.reshape(-1)
 
 
-def _sigmas(sigma: Any, size: int, graph_sizes: list[int] | None) -> np.ndarray:
-    values = arguments.weights("sigma", sigma, positive=True).detach().cpu().double().reshape(-1)
+def _sigmas(sigma: Any, unobserved: Tensor, graph_sizes: list[int] | None) -> np.ndarray:
+    values = arguments.real_tensor("sigma", sigma).detach().cpu().double()
+    size = len(unobserved)
+    if values.numel() == size > 1:
+        values = values.reshape(-1)
+        values = values.where(~(unobserved & values.isnan()), values.nanmedian())
+    values = arguments.weights("sigma", values, positive=True).reshape(-1)
     if graph_sizes is not None and len(values) == len(graph_sizes) > 1:
         if len(values) == size and set(graph_sizes) != {1}:
             raise ValueError(

@@ -94,17 +94,25 @@ def mixing_problems(name: str, r_hat: Tensor, ess: Tensor) -> list[str]:
     if least_ess < MIN_ESS:
         found.append(
             f"the effective sample size (ESS) of {name!r} is low, down to {least_ess:.0f}. "
-            "Run longer or run more chains."
+            "Run longer or run more chains; an lr set by hand may also be too small."
         )
     return found
 
 
-def bias_problems(name: str, bias: Tensor, error: Tensor) -> list[str]:
+def bias_problems(name: str, bias: Tensor, error: Tensor, unmixed: bool = False) -> list[str]:
+    """A chain that has not yet crossed the posterior looks cold too, whatever its step."""
     if not is_biased(bias, error):
         return []
     values = known(bias).astype(float)
+    found = f"should be 1, and is {values.mean():.3g} on average with spread {values.std():.2g}"
+    if values.mean() >= 1:
+        return [
+            f"the step size biases {name!r}: the bias check {found}. The step is too large: use a "
+            "smaller lr (try a quarter), or more warm-up if the chains had not settled."
+        ]
+    if unmixed:
+        return []
     return [
-        f"the step size biases {name!r}: the bias check should be 1, and is {values.mean():.3g} on "
-        f"average with spread {values.std():.2g}. The step is too large: use a smaller lr (try a "
-        "quarter), or more warm-up if the chains had not settled."
+        f"the bias check of {name!r} {found}. Either the chains have not yet crossed the "
+        "posterior: run longer. Or, if their ESS is high, the step is too large: use a smaller lr."
     ]

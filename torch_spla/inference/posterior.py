@@ -148,8 +148,9 @@ class Posterior:
         if self._draws_seen * self.num_chains < diagnostics.MIN_ESS and self.num_draws < 4:
             found.append("there are too few draws for an effective sample size (ESS). Run longer.")
         for name, site in self.diagnostics().items():
-            found += diagnostics.mixing_problems(name, site["r_hat"], site["ess"])
-            found += diagnostics.bias_problems(name, site["bias"], site["bias_error"])
+            mixing = diagnostics.mixing_problems(name, site["r_hat"], site["ess"])
+            found += mixing
+            found += diagnostics.bias_problems(name, site["bias"], site["bias_error"], bool(mixing))
         return found
 
     def summary(self, prob: float = 0.95) -> Summary:

@@ -43,6 +43,20 @@ class ModelTarget(Target):
             self._evaluator = TraceEinsumEvaluator(trace, True, sites.plate_nesting)
         return -(self._evaluator.log_prob(trace) + replay.log_jacobian)
 
+    def probe(self, x: Sites) -> None:
+        try:
+            super().probe(x)
+        except ValueError as error:
+            with Replay({name: value[0] for name, value in x.items()}) as replay:
+                self.sites.model()
+            for name, site in replay.sites.items():
+                if torch.is_tensor(site["value"]) and site["value"].isnan().any():
+                    raise ValueError(
+                        f"the site {name!r} holds NaN. Leave missing observations out, or give "
+                        "them any finite value and mask them."
+                    ) from error
+            raise
+
     def starts(self, count: int) -> Sites:
         """Random values at which the potential is finite, as far as such can be found."""
         chains = []

@@ -1,5 +1,6 @@
 """From an `edge_index` as users list it to each undirected edge once."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,10 @@ from ..kernels.edges import order_by_key, order_by_matching
 
 _REDUCERS = {"sum": np.add, "mean": np.add, "min": np.minimum, "max": np.maximum}
 _MAX_NODES = 2**31 - 1
+_OTHER_FORMS = (
+    "It lists each edge's two nodes; torch_geometric.utils converts other forms with "
+    "from_networkx, from_scipy_sparse_matrix and dense_to_sparse."
+)
 
 
 class EdgeList(NamedTuple):
@@ -34,14 +39,16 @@ def checked_pairs(edge_index: Any, num_nodes: int | None) -> tuple[np.ndarray, i
         if edge_index.layout != torch.strided or edge_index.is_floating_point():
             raise TypeError(
                 f"edge_index must be a dense tensor of integers, got {edge_index.dtype} "
-                f"with layout {edge_index.layout}"
+                f"with layout {edge_index.layout}. {_OTHER_FORMS}"
             )
         edge_index = edge_index.cpu().numpy()
+    if type(edge_index).__module__.startswith(("networkx", "scipy.sparse")):
+        raise TypeError(f"edge_index cannot be a {type(edge_index).__name__}. {_OTHER_FORMS}")
     pairs = np.asarray(edge_index)
     if pairs.dtype.kind not in "iu" and pairs.size:
-        raise TypeError(f"edge_index must hold integers, got dtype {pairs.dtype}")
+        raise TypeError(f"edge_index must hold integers, got dtype {pairs.dtype}. {_OTHER_FORMS}")
     if pairs.ndim != 2 or len(pairs) != 2:
-        hint = "; transpose it" if pairs.ndim == 2 and pairs.shape[1] == 2 else ""
+        hint = "; transpose it" if pairs.ndim == 2 and pairs.shape[1] == 2 else f". {_OTHER_FORMS}"
         raise ValueError(
             f"edge_index must have shape [2, num_edges], got {list(pairs.shape)}{hint}"
         )
@@ -94,6 +101,24 @@ def pair_keys(pairs: np.ndarray) -> np.ndarray:
     keys <<= 32
     keys |= np.maximum(pairs[0], pairs[1], dtype=np.int64, casting="unsafe")
     return keys
+
+
+def own_weight(data: Any) -> Any:
+    """The edge weights of a PyG `Data`, or None. `from_networkx` calls them `weight`."""
+    if (weight := getattr(data, "edge_weight", None)) is not None:
+        return weight
+    for name in ("weight", "edge_attr"):
+        values = getattr(data, name, None)
+        if not isinstance(values, Tensor) or not 0 < values.numel() == data.num_edges:
+            continue
+        if name == "weight" and data.num_edges != data.num_nodes:  # else it may be the nodes'
+            return values
+        warnings.warn(
+            f"the graph's {name} is not used, as it need not hold the edges' weights. Pass it as "
+            "edge_weight if it does, or else pass ones.",
+            stacklevel=3,
+        )
+    return None
 
 
 def weigh_by_graph(data: Any, lam: Any, edge_weight: Any) -> tuple[Any, Any]:

@@ -19,7 +19,7 @@ from ..kernels.dual_solver import DualSolver
 from ..kernels.edges import Edges
 from ..kernels.updates import Step
 from .base import ChainTerm
-from .edge_list import edge_list, weigh_by_graph
+from .edge_list import edge_list, own_weight, weigh_by_graph
 from .edge_stream import EdgeStream
 
 METHODS = ("auto", "sweep", "parallel", "exact")
@@ -114,11 +114,11 @@ class EdgeTV(ChainTerm):
 
     @classmethod
     def from_data(cls, data: Any, lam: Any = 1.0, **options: Any) -> "EdgeTV":
-        """The TV of a PyG `Data` or `Batch`, weighted by its `edge_weight` if it has one.
+        """The TV of a PyG `Data` or `Batch`, weighted by its `edge_weight` or `weight` if any.
 
         For a `Batch`, `lam` may be one value for each graph.
         """
-        weight = options.pop("edge_weight", getattr(data, "edge_weight", None))
+        weight = options.pop("edge_weight") if "edge_weight" in options else own_weight(data)
         lam, weight = weigh_by_graph(data, lam, weight)
         return cls(data.edge_index, lam, weight, data.num_nodes, **options)
 

@@ -23,7 +23,12 @@ def average_predictions(
     """
     own = dict(module.named_parameters()) | dict(module.named_buffers())
     for name, mean in posterior.mean.items():
-        if name not in own or own[name].shape != mean.shape:
+        if name in own and own[name].shape != mean.shape:
+            raise ValueError(
+                f"{name!r} has shape {list(mean.shape)} in posterior, but {list(own[name].shape)} "
+                "in module"
+            )
+        if name not in own:
             raise ValueError(
                 f"posterior has the site {name!r} of shape {list(mean.shape)}, which module lacks. "
                 "Give the module to `collect`, or `named_parameters()` to the sampler."

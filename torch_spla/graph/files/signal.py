@@ -116,6 +116,11 @@ def _likely_id_column(table: Table, free: list[int], needs_value: bool) -> int:
         otherwise_used = not table.names[free[0]] or (needs_value and len(free) == 2)
         if otherwise_used and is_text(table.columns[free[1]][0]) and not table.is_numeric(free[1]):
             return free[1]
+        if not table.names[free[0]] and len(free) > 1 + needs_value:
+            raise ValueError(
+                f"{table.path}: column {table.label(free[0])} has no name, so it may be row "
+                f"numbers; say which of the columns {table.labels()} holds the ids (--id)"
+            )
     return free[0]
 
 

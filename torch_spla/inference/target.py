@@ -27,6 +27,7 @@ class Target:
 
     def __init__(self, loss: Callable[[Sites], Tensor] | None, terms: dict[str, list[ProxTerm]]):
         self.loss, self.terms, self.vectorised = loss, terms, True
+        self.kinked: set[str] = set()  # sites in which the loss itself is known not to be smooth
 
     def _scalar(self, x: Sites) -> Tensor:
         assert self.loss is not None

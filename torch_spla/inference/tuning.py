@@ -71,11 +71,12 @@ def _largest(values: Mapping[str, Tensor]) -> float:
     return max(diagnostics.nearly_largest(diagnostics.known(value)) for value in values.values())
 
 
-def _step_share(terms: Sequence[ProxTerm]) -> float:
+def _step_share(terms: Sequence[ProxTerm], kinked: bool) -> float:
     """The bias check is blind under a constraint, so an inexact reflection gets a short step."""
     walls = [term for term in terms if term.constraint]
     generic = any(type(term).reflect_chains_ is ProxTerm.reflect_chains_ for term in walls)
-    most = _INEXACT_WALL_SHARE if generic or len(walls) > 1 else 1.0
+    most = ProxTerm.step_share if kinked else 1.0
+    most = _INEXACT_WALL_SHARE if generic or len(walls) > 1 else most
     return min([most, *(term.step_share for term in terms)])
 
 
@@ -119,7 +120,7 @@ class Tuner:
         """Set the chains' rules. A hand-set `lr` waits for the end: tuning needs a safe one."""
         chains, fixed = self.chains, self.fixed
         ideal = {
-            name: value * _step_share(chains.target.terms[name])
+            name: value * _step_share(chains.target.terms[name], name in chains.target.kinked)
             for name, value in self.conditional.items()
         }
         metric = ideal | self.fixed_metric

@@ -24,6 +24,7 @@ class ModelTarget(Target):
     def __init__(self, model: Callable[..., Any], args: Any, kwargs: Any) -> None:
         self.sites = ModelSites(functools.partial(model, *args, **kwargs))
         super().__init__(self._potential, self.sites.terms)
+        self.kinked = self.sites.kinked
         self._evaluator: Any = None
         self._batches: Sites = {}
         self._anchor: tuple[Sites, dict[str, Any]] | None = None

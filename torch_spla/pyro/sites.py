@@ -69,12 +69,12 @@ class _Discovery(Replay):
         self.values[name] = random_like(example.new_empty(shape)).requires_grad_()
         return self.values[name]
 
-    def depends_on_latents(self, result: Tensor) -> bool:
+    def latents_behind(self, result: Tensor) -> set[str]:
         if not result.requires_grad:
-            return False
+            return set()
         latents = list(self.values.values())
         grads = torch.autograd.grad(result.sum(), latents, retain_graph=True, allow_unused=True)
-        return any(grad is not None for grad in grads)
+        return {name for name, grad in zip(self.values, grads, strict=True) if grad is not None}
 
 
 def _laplace_term(site: Any) -> L1 | None:
@@ -102,6 +102,7 @@ class ModelSites:
     Attributes:
         start: an unconstrained value of each continuous latent.
         terms: the proxes of each of them. `hidden` names the sites that those replace.
+        kinked: the latents that a kink reaches by its subgradient.
         handling: how each latent site and each factor is handled, in words.
         subsampled: plate name -> its size and its batch size, where the batch is ours to draw.
     """
@@ -123,6 +124,7 @@ class ModelSites:
         self.start: Sites = {name: value.detach() for name, value in first.values.items()}
         self.terms: dict[str, list[ProxTerm]] = {name: [] for name in self.start}
         self.hidden: set[str] = set()
+        self.kinked: set[str] = set()
         self.handling = dict.fromkeys(self.enumerated, "enumerated")
         self.transforms = first.transforms
         self.moving_supports = {name for name in self.transforms if self._support_moves(name)}
@@ -147,7 +149,7 @@ class ModelSites:
         for run in self._runs:
             with seeded(0, next(iter(self.start.values())).device):
                 results.append(torch.as_tensor(compute(run)))
-            if run.depends_on_latents(results[-1]):
+            if run.latents_behind(results[-1]):
                 return False
         return torch.equal(*results)
 
@@ -178,6 +180,7 @@ class ModelSites:
             self.handling[name] = "prox of its Laplace prior"
         else:
             self.handling[name] = "subgradient: its Laplace prior depends on a latent"
+            self.kinked.add(name)
 
     def _read_factor(self, name: str) -> None:
         first = self._runs[0]
@@ -206,6 +209,7 @@ class ModelSites:
         if term.constraint or not log_density(site).requires_grad:
             raise ValueError(f"the factor {name!r} has no subgradient, and no prox: {obstacle}")
         self.handling[name] = f"subgradient: {obstacle}"
+        self.kinked |= first.latents_behind(x)
 
 
 def _discover(model: Callable[[], Any]) -> _Discovery:

@@ -65,6 +65,12 @@ def test_a_large_graph_keeps_its_edges_and_its_matchings_when_tiled():
     torch.testing.assert_close(term.prox(x, 0.3), by_matching)
 
 
+@pytest.mark.parametrize("edges", [20, 300], ids=["fewer than it fetches ahead", "more"])
+def test_the_sweep_of_a_tensor_beyond_the_cache(edges):
+    term, x = EdgeTV(torch.randint(100, (2, edges))), torch.randn(600_000)
+    assert torch.equal(term.prox(x, 0.3), torch.cat([term.prox(x[:100], 0.3), x[100:]]))
+
+
 def test_random_edges_are_algorithm_2(backend):
     """Twelve draws from three edges of a triangle: they repeat, and they all touch."""
     term = EdgeTV(index([(0, 1), (1, 2), (2, 0)]), 0.4, [1, 2, 3], batch_size=12, method="sweep")

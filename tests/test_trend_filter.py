@@ -72,13 +72,16 @@ def test_facebook(name, data_folder):
     assert_right(trend_filter(*problem.arguments()), problem.mean, problem.sd)
 
 
-def test_the_fused_kernel_is_the_general_step(monkeypatch):
+@pytest.mark.parametrize("size", [200, 70_000], ids=["in cache", "prefetched"])
+def test_the_fused_kernel_is_the_general_step(size, monkeypatch):
     edges, y, sigma, lam, weight = other_graph("weighted-hubs")
     rng = np.random.default_rng(0)
-    steps, momentum = rng.uniform(0.01, 0.1, 200), rng.uniform(0.5, 0.9, 200)
+    y, sigma = np.resize(y, size), np.resize(sigma, size)
+    y[200:] = 0  # isolated nodes, which have to be observed
+    steps, momentum = rng.uniform(0.01, 0.1, size), rng.uniform(0.5, 0.9, size)
 
     def noise_by_block(x, key):
-        blocks = [normal_like(x.new_empty(200, 8), Key(key.seed, key.step, b)) for b in range(2)]
+        blocks = [normal_like(x.new_empty(size, 8), Key(key.seed, key.step, b)) for b in range(2)]
         return torch.cat(blocks, dim=1).T
 
     monkeypatch.setattr("torch_spla.kernels.updates.normal_like", noise_by_block)

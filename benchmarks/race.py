@@ -17,8 +17,12 @@ SEEDS = (0, 1, 2)
 
 class Result(NamedTuple):
     seconds: float
-    right: bool  # if not, `seconds` is only a lower bound
     errors: tuple[float, float]
+
+    @property
+    def right(self):
+        """If not, `seconds` is only a lower bound."""
+        return shortfall(self.errors) <= 1
 
 
 def shortfall(errors):
@@ -40,8 +44,7 @@ def ours(problem, seed, route=trend_filter):
     began = time.perf_counter()
     posterior = route(*arguments, seed=seed, progress=False)
     seconds = time.perf_counter() - began
-    moments = posterior.mean["x"], posterior.std["x"]
-    return Result(seconds, problem.is_right(*moments), problem.errors(*moments))
+    return Result(seconds, problem.errors(posterior.mean["x"], posterior.std["x"]))
 
 
 def compile_seconds(peer):
@@ -59,20 +62,15 @@ def _run_for(chain, seconds):
     return total
 
 
-def _best_moments(problem, totals, start):
+def _best_errors(problem, totals, start):
     """The reference tells a peer how much to discard, and when to stop. We get no such help."""
-    best = None
+    found = []
     for share in (0, 0.05, 0.1, 0.2, 0.3, 0.5):
         dropped = max(i for i, total in enumerate(totals) if total[0] <= share * totals[-1][0])
         count, first, second = (a - b for a, b in zip(totals[-1], totals[dropped], strict=True))
-        moments = (
-            start + first / count,
-            np.sqrt(np.maximum(second / count - (first / count) ** 2, 0)),
-        )
-        score = shortfall(problem.errors(*moments))
-        if best is None or score < best[0]:
-            best = score, moments
-    return best[1]
+        sd = np.sqrt(np.maximum(second / count - (first / count) ** 2, 0))
+        found.append(problem.errors(start + first / count, sd))
+    return min(found, key=shortfall)
 
 
 def race(peer, problem, seed, cap):
@@ -86,10 +84,9 @@ def race(peer, problem, seed, cap):
             chunks = list(pool.map(_run_for, chains, [stretch] * len(chains)))
             seconds += time.perf_counter() - began
             totals.append([sum(parts) for parts in zip(totals[-1], *chunks, strict=True)])
-            moments = _best_moments(problem, totals, start)
-            right = problem.is_right(*moments)
-            if right or seconds >= cap:
-                return Result(seconds, right, problem.errors(*moments))
+            result = Result(seconds, _best_errors(problem, totals, start))
+            if result.right or seconds >= cap:
+                return result
 
 
 def median(run):

@@ -15,7 +15,7 @@ from .inference.driver import Run
 from .inference.posterior import Posterior, warn_of
 from .kernels.randomness import Key
 from .kernels.updates import Rule
-from .terms.base import ProxTerm, require_term, term_list
+from .terms.base import ProxTerm, require_fit, require_term, term_list
 from .training import checkpoint
 from .training.collector import DrawCollector
 from .training.replicas import Replicas, refuse_sharded
@@ -139,7 +139,7 @@ class SPLASampler(torch.optim.Optimizer):
             for name, p in added:
                 _require_samplable(name, p)
                 for term in terms if p.requires_grad else ():
-                    _require_fit(term, name, p)
+                    require_fit(term, name, p.shape)
             names = [name for name, _, _ in self._each()]
             if len(set(names)) < len(names) or len({p for _, p in added}) < len(added):
                 raise ValueError("params lists a tensor or a name twice")
@@ -168,7 +168,7 @@ class SPLASampler(torch.optim.Optimizer):
         names = {p: name for name, p in held.items()}
         for p in chosen:
             if p.requires_grad or params is not None:
-                _require_fit(term, names[p], p)
+                require_fit(term, names[p], p.shape)
         for p in dict.fromkeys(chosen):
             self._terms[p].append(term)
             term.follow(p)
@@ -325,13 +325,6 @@ class SPLASampler(torch.optim.Optimizer):
             return {name: x[0].clone() for name, x in chain.report(chain.positions()).items()}
 
         return iter(draw, None)
-
-
-def _require_fit(term: ProxTerm, name: str, p: Tensor) -> None:
-    try:
-        term.check_shape(p.shape)
-    except ValueError as error:
-        raise ValueError(f"{type(term).__name__} cannot act on {name!r}: {error}") from None
 
 
 def _require_samplable(name: str, p: Tensor) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import arguments
 from ..errors import DivergenceError
 from ..kernels.randomness import seeded
-from ..terms.base import ProxTerm, require_term, term_list
+from ..terms.base import ProxTerm, require_fit, term_list
 from . import diagnostics
 from .chains import Sites
 from .draws import DEFAULT_MAX_BYTES, DrawStore
@@ -151,7 +151,7 @@ def checked_terms(terms: Mapping[str, Any] | None, sites: Sites) -> dict[str, li
         if name not in sites:
             raise ValueError(f"terms has the site {name!r}, but the sites are {list(sites)}")
     return {
-        name: [require_term(term, x.shape) for term in term_list((terms or {}).get(name))]
+        name: [require_fit(term, name, x.shape) for term in term_list((terms or {}).get(name))]
         for name, x in sites.items()
     }
 

@@ -65,12 +65,11 @@ class Target:
                 return dict.fromkeys(leaves)
             # autograd.grad, as backward would fill the `grad` of the user's other tensors.
             grads = list(torch.autograd.grad(values.sum(), [*leaves.values()], allow_unused=True))
-        is_sound = values.is_cpu and math.isfinite(values.detach().sum())  # elsewhere it would wait
-        for index, grad in enumerate(grads):
-            if grad is not None and not is_sound:
-                poison = (values.detach() * 0).to(grad.dtype)
-                grads[index] = grad + poison.view(-1, *[1] * (grad.dim() - 1))
-                break
+        first = next((index for index, grad in enumerate(grads) if grad is not None), None)
+        # Off the CPU, looking at the values would make the host wait.
+        if first is not None and not (values.is_cpu and math.isfinite(values.detach().sum())):
+            poison = (values.detach() * 0).to(grads[first].dtype)
+            grads[first] = grads[first] + poison.view(-1, *[1] * (grads[first].dim() - 1))
         return dict(zip(leaves, grads, strict=True))
 
     def gradient(self, x: Sites) -> dict[str, Tensor | None]:

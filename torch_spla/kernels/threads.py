@@ -75,8 +75,8 @@ def _on_pool(calls: list[Callable[[], Any]]) -> list[Any]:
 @contextmanager
 def pool_only() -> Iterator[None]:
     """Give this thread's share of the cores to the pool alone, and run torch on one meanwhile."""
-    threads, outer = torch.get_num_threads(), _lent.get()
-    token = _lent.set(outer or threads)
+    threads = torch.get_num_threads()
+    token = _lent.set(threads)
     if threads > 1:
         torch.set_num_threads(1)
     try:

@@ -187,11 +187,17 @@ class ChainTerm(ProxTerm):
     _own_prox_chains_ = prox_chains_
 
 
-def require_term(term: Any, shape: torch.Size | None = None) -> ProxTerm:
+def require_term(term: Any) -> ProxTerm:
     if not isinstance(term, ProxTerm):
         raise TypeError(f"a term must be an instance of ProxTerm, got {term!r}")
-    if shape is not None:
+    return term
+
+
+def require_fit(term: ProxTerm, name: str, shape: torch.Size) -> ProxTerm:
+    try:
         term.check_shape(shape)
+    except ValueError as error:
+        raise ValueError(f"{type(term).__name__} cannot act on {name!r}: {error}") from None
     return term
 
 

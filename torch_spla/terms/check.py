@@ -47,7 +47,7 @@ def check_prox(
     """
     sizes = shape if isinstance(shape, Sequence) else [shape]
     shape = torch.Size(arguments.count("shape", size) for size in sizes)
-    require_term(term, shape)
+    require_term(term).check_shape(shape)
     scale = arguments.number("scale", scale, positive=True)
     trials = arguments.count("trials", trials)
     if dtype not in (torch.float32, torch.float64):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torch_spla.graph.files import read_graph
+from torch_spla.files import read_graph
 
 from .exact import errors, exact_moments
 

@@ -60,7 +60,7 @@ def sampler(monkeypatch):
         return posterior
 
     monkeypatch.setattr(trend, "trend_filter", trend_filter)
-    monkeypatch.setattr(cli, "plot_posterior", lambda *_, **__: None)
+    monkeypatch.setattr(cli.command, "plot_posterior", lambda *_, **__: None)
     return state
 
 

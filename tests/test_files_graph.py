@@ -11,7 +11,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torch_spla.graph.files import read_edges, read_graph, read_signal
+from torch_spla.files import read_edges, read_graph, read_signal
 
 CLEAN = "source,target,weight\n01,Zoë,1.5\nZoë,NA,1200.25\n"
 WEIGHTED = {("01", "Zoë"): 1.5, ("NA", "Zoë"): 1200.25}

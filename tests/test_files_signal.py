@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from torch_spla.graph.files import EdgeList, Signal, join, read_signal
+from torch_spla.files import EdgeList, Signal, join, read_signal
 
 CLEAN = "id,value\n01,-1.5\nb,\nc,1200.25\n"
 NAN = np.nan

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_spla import L1, EdgeTV, SPLASampler, torch_kernels
-from torch_spla.inference.chains import chains_innermost
+from torch_spla.engine.chains import chains_innermost
 from torch_spla.kernels.randomness import Key
 from torch_spla.kernels.threads import split_range
 from torch_spla.kernels.updates import Rule, normal_like, update_, update_with_noise_

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from torch_spla.graph.plots import plot_posterior
+from torch_spla.plots.graph import plot_posterior
 
 pytestmark = pytest.mark.filterwarnings("error")
 

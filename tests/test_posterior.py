@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_spla import SamplingWarning, SPLASampler
-from torch_spla.inference import diagnostics
-from torch_spla.inference.draws import DrawStore
+from torch_spla.posterior import diagnostics
+from torch_spla.posterior.draws import DrawStore
 
 
 def gaussian_run(num_samples=3000, centre=3.0, dtype=torch.float32, **options):

@@ -29,7 +29,7 @@ from torch_spla import (
     Subgradient,
     check_prox,
 )
-from torch_spla.inference.chains import chains_innermost
+from torch_spla.engine.chains import chains_innermost
 from torch_spla.integrators import step_
 from torch_spla.kernels.randomness import Key
 from torch_spla.kernels.updates import Rule

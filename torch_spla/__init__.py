@@ -1,13 +1,13 @@
 """Posteriors with nonsmooth parts, sampled by the Stochastic Proximal Langevin Algorithm."""
 
 from . import theory
+from .engine.automatic import sample
 from .errors import DivergenceError, SamplingWarning
-from .graph.files import read_graph
+from .files import read_graph
 from .graph.mode import trend_filter_map
 from .graph.trend import trend_filter
-from .inference.automatic import sample
-from .inference.posterior import Posterior
 from .kernels.backend import torch_kernels
+from .posterior.result import Posterior
 from .sampler import SPLASampler
 from .terms.base import ProxTerm
 from .terms.check import check_prox

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from . import arguments, integrators
+from .engine.driver import Run
 from .errors import DivergenceError, SamplingWarning
-from .inference.draws import DEFAULT_MAX_BYTES, DrawStore
-from .inference.driver import Run
-from .inference.posterior import Posterior, warn_of
 from .kernels.randomness import Key
 from .kernels.updates import Rule
+from .posterior.draws import DEFAULT_MAX_BYTES, DrawStore
+from .posterior.result import Posterior, warn_of
 from .terms.base import ProxTerm, require_fit, require_term, term_list
 from .training import checkpoint
 from .training.collector import DrawCollector

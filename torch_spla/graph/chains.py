@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inference.chains import Chains, GradientChains, Sites, Sums
-from ..inference.draws import DrawStore
-from ..inference.sums import Estimates, RunningSums, Statistics
+from ..engine.chains import Chains, GradientChains, Sites, Sums
 from ..kernels.backend import uses_numba
 from ..kernels.trend import CHAINS, FusedTrend
+from ..posterior.draws import DrawStore
+from ..posterior.sums import Estimates, RunningSums, Statistics
 from .problem import TrendProblem
 
 _WORK_PER_CALL = 200_000_000  # about a tenth of a second

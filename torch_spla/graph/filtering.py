@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from ..engine.driver import Run
+from ..engine.settling import has_settled
 from ..errors import DivergenceError
-from ..inference import diagnostics
-from ..inference.draws import DrawStore
-from ..inference.driver import Run
-from ..inference.posterior import Posterior
-from ..inference.settling import has_settled
-from ..inference.sums import Estimates, RunningSums
+from ..posterior import diagnostics
+from ..posterior.draws import DrawStore
+from ..posterior.result import Posterior
+from ..posterior.sums import Estimates, RunningSums
 from .chains import trend_chains
 from .problem import TrendProblem
 from .strength import StrengthSearch

@@ -12,7 +12,7 @@ import math
 
 import torch
 
-from ..inference.sums import Estimates
+from ..posterior.sums import Estimates
 from .problem import TrendProblem
 
 _MAX_ROUNDS = 30

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 
 from .. import arguments
-from ..inference.draws import DrawStore
-from ..inference.posterior import Posterior, warn_of
 from ..kernels.backend import uses_numba
 from ..kernels.threads import pool_only
 from ..kernels.trend import CHAINS
 from ..memory import require_memory
+from ..posterior.draws import DrawStore
+from ..posterior.result import Posterior, warn_of
 from .filtering import DEFAULT_TOLERANCE, MAX_STORED, Filtering
 from .problem import TrendProblem
 

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inference.sums import Estimates
 from ..kernels.dual_solver import rough_prox
+from ..posterior.sums import Estimates
 from .problem import TrendProblem
 
 # A step times the curvature of TV at its node. The mean's bias is about half of this, in sds.

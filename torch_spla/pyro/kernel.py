@@ -9,8 +9,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
 from .. import arguments
-from ..inference import diagnostics
-from ..inference.automatic import (
+from ..engine.automatic import (
     DEFAULT_MAX_STEPS,
     Plan,
     checked_sites,
@@ -19,11 +18,12 @@ from ..inference.automatic import (
     start_chains,
     unsettled,
 )
-from ..inference.chains import Sites
-from ..inference.driver import Run
-from ..inference.posterior import warn_of
-from ..inference.target import Target
-from ..inference.tuning import AUTO, Tuner
+from ..engine.chains import Sites
+from ..engine.driver import Run
+from ..engine.target import Target
+from ..engine.tuning import AUTO, Tuner
+from ..posterior import diagnostics
+from ..posterior.result import warn_of
 from .model_target import ModelTarget
 
 _MAX_THIN = 200

@@ -9,8 +9,8 @@ from pyro import poutine
 from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from torch import Tensor
 
-from ..inference.chains import Sites
-from ..inference.target import Target
+from ..engine.chains import Sites
+from ..engine.target import Target
 from .replay import Replay
 from .sites import ModelSites, random_like
 

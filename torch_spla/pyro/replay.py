@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import biject_to
 from torch.distributions.transforms import IndependentTransform, identity_transform
 
-from ..inference.chains import Sites
+from ..engine.chains import Sites
 
 
 def is_identity(transform: Any) -> bool:

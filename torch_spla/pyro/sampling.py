@@ -8,9 +8,9 @@ import pyro
 import torch
 
 from .. import arguments
-from ..inference.automatic import Plan, sample_target
-from ..inference.posterior import Posterior, warn_of
+from ..engine.automatic import Plan, sample_target
 from ..kernels.randomness import seeded
+from ..posterior.result import Posterior, warn_of
 from .model_target import ModelTarget
 
 _OPTIONS = frozenset(inspect.signature(Plan.checked).parameters)

@@ -12,7 +12,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import biject_to
 
-from ..inference.chains import Sites
+from ..engine.chains import Sites
 from ..kernels.randomness import seeded
 from ..terms.base import ProxTerm
 from ..terms.elementwise import L1

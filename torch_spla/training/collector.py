@@ -3,11 +3,11 @@
 from torch import nn
 
 from .. import arguments
-from ..inference.chains import Sites, require_finite
-from ..inference.draws import DrawStore
-from ..inference.posterior import Posterior, warn_of
-from ..inference.sums import Statistics, TensorSums
+from ..engine.chains import Sites, require_finite
 from ..integrators import Slope
+from ..posterior.draws import DrawStore
+from ..posterior.result import Posterior, warn_of
+from ..posterior.sums import Statistics, TensorSums
 from .sampler_chain import SamplerChain
 
 

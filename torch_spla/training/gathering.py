@@ -6,8 +6,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from ..inference.posterior import Posterior, warn_of
-from ..inference.sums import Statistics
+from ..posterior.result import Posterior, warn_of
+from ..posterior.sums import Statistics
 
 
 def gather_chains(posterior: Posterior, group: Any = None) -> Posterior:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..inference.posterior import Posterior
+from ..posterior.result import Posterior
 
 
 @torch.no_grad()

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inference.chains import Chains, Sites, Sums, require_scalar
-from ..inference.sums import Estimates, Statistics
+from ..engine.chains import Chains, Sites, Sums, require_scalar
 from ..integrators import Slope
+from ..posterior.sums import Estimates, Statistics
 
 Loss = Callable[[], Tensor] | None
 NOTHING_TRAINABLE = "no parameter has requires_grad=True, so all are frozen and none is sampled"

@@ -8,10 +8,10 @@ from typing import Any
 
 from tqdm import tqdm
 
+from ..posterior.draws import DrawStore
+from ..posterior.result import Posterior
+from ..posterior.sums import Estimates, RunningSums
 from .chains import Chains
-from .draws import DrawStore
-from .posterior import Posterior
-from .sums import Estimates, RunningSums
 
 _QUIET_SECONDS = 2.0  # a run shorter than this shows no progress bar
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
+from ..posterior.sums import Estimates, Statistics
 from .chains import GradientChains, Sites, chains_innermost
-from .sums import Estimates, Statistics
 from .target import Target
 
 # Over the square root of the step. At the tuned step this is 8 sds of the force or more.

@@ -10,9 +10,9 @@ from .. import integrators
 from ..errors import DivergenceError
 from ..kernels.randomness import Key
 from ..kernels.updates import Rule, Step
+from ..posterior.draws import DrawStore
+from ..posterior.sums import Estimates, RunningSums, Statistics, TensorSums
 from ..terms.base import ProxTerm
-from .draws import DrawStore
-from .sums import Estimates, RunningSums, Statistics, TensorSums
 
 Sites = dict[str, Tensor]
 Sums = Mapping[str, Any]

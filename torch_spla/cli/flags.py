@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from . import __version__
-from .graph.files.edges import REDUCTIONS
+from .. import __version__
+from ..files.edges import REDUCTIONS
 
-_COUNTIES = Path(__file__).parent / "data" / "us_counties"
+_COUNTIES = Path(__file__).parents[1] / "data" / "us_counties"
 _COUNTIES_SIGMA, _COUNTIES_LAM = 1.5, 0.5
 TABLE, PICTURE = "posterior.csv", "posterior.png"
 

@@ -9,15 +9,15 @@ from torch import Tensor
 
 from .. import arguments
 from ..errors import DivergenceError
+from ..posterior import diagnostics
+from ..posterior.sums import MIN_GROUPS, Estimates
 from ..terms.base import ProxTerm
-from . import diagnostics
 from .chains import Sites
 from .driver import Run
 from .probes import CurvatureProbe, force_noise
 from .routes import route
 from .search import search
 from .settling import has_settled
-from .sums import MIN_GROUPS, Estimates
 from .target_chains import TargetChains
 
 AUTO = "auto"

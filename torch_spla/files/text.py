@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Callable
 from typing import Any
 
-from ...memory import require_memory
+from ..memory import require_memory
 
 FilePath = str | os.PathLike[str]
 

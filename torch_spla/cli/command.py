@@ -2,25 +2,24 @@
 
 import argparse
 import os
-import sys
 import time
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .errors import DivergenceError, ImproperPosteriorError, SamplingWarning
+from ..errors import DivergenceError, ImproperPosteriorError, SamplingWarning
+from ..files import Problem, Signal, join, read_edges, read_signal
+from ..files.results import write_table
+from ..plots.graph import plot_posterior
+from . import summary
 from .flags import PICTURE, TABLE, parse_arguments
-from .graph.files import Problem, Signal, join, read_edges, read_signal
-from .graph.files.results import write_table
-from .graph.plots import plot_posterior
 
 if TYPE_CHECKING:
-    from .inference.posterior import Posterior
+    from ..posterior.result import Posterior
 
-_MIN_DRAWS_FOR_QUANTILES = 200
 _INTERRUPTED = 130
 
 
@@ -30,15 +29,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", SamplingWarning)
-            warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+            warnings.showwarning = lambda message, *_, **__: summary.report("warning", message)
             return _run(args)
     except KeyboardInterrupt:
-        _report("error", "interrupted")
+        summary.report("error", "interrupted")
         return _INTERRUPTED
     except OSError as error:
-        _report("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        summary.report("error", f"{error.filename}: {error.strerror}" if error.filename else error)
     except (ValueError, MemoryError, DivergenceError) as error:
-        _report("error", str(error) or "out of memory")
+        summary.report("error", str(error) or "out of memory")
     return 1
 
 
@@ -49,9 +48,9 @@ def _run(args: argparse.Namespace) -> int:
     size = f"{len(problem.ids):,} nodes ({observed:,} observed)"
     kind = "edges" if problem.edge_weight is None else "weighted edges"
     name = "US county unemployment" if args.demo else args.signal.name
-    _say(f"{name}: {size}, {problem.edge_index.shape[1]:,} {kind}")
+    summary.say(f"{name}: {size}, {problem.edge_index.shape[1]:,} {kind}")
     for note in problem.notes:
-        _say(f"note: {note}")
+        summary.say(f"note: {note}")
 
     status, started = 0, time.perf_counter()
     try:
@@ -61,18 +60,18 @@ def _run(args: argparse.Namespace) -> int:
         if partial is None:
             raise
         posterior, status = partial, _INTERRUPTED if isinstance(error, KeyboardInterrupt) else 1
-        _report("error", f"{str(error) or 'interrupted'}; the results are partial")
+        summary.report("error", f"{str(error) or 'interrupted'}; the results are partial")
     seconds = time.perf_counter() - started
 
     sigma = "per node" if args.sigma is None else f"{args.sigma:g}"
     lam = posterior.info.get("lam", args.lam)
     settings = f"sigma {sigma}, lam {lam if isinstance(lam, str) else format(float(lam), '.4g')}"
     settings += " (chosen from the data)" if args.lam == "auto" else ""
-    mean, sd = _array(posterior.mean["x"]), _array(posterior.std["x"])
-    _say(f"{settings}: {posterior.num_chains} chains in {seconds:.1f} s")
+    mean, sd = summary.array(posterior.mean["x"]), summary.array(posterior.std["x"])
+    summary.say(f"{settings}: {posterior.num_chains} chains in {seconds:.1f} s")
     if status == 0:
-        _say(_describe(posterior, sd))
-    interval = _interval(posterior, mean, sd)
+        summary.say(summary.describe(posterior, sd))
+    interval = summary.interval(posterior, mean, sd)
 
     args.out.mkdir(parents=True, exist_ok=True)
     write_table(args.out / TABLE, problem.ids, mean, sd, interval)
@@ -85,9 +84,10 @@ def _run(args: argparse.Namespace) -> int:
         coordinates=problem.coordinates,
         geographic=signal.geographic,
         label="unemployment, %" if args.demo else signal.name,
-        title=f"{_printable(name, 'utf-8')}: {settings}" + (" (partial run)" if status else ""),
+        title=f"{summary.printable(name, 'utf-8')}: {settings}"
+        + (" (partial run)" if status else ""),
     )
-    _say(f"wrote {'partial ' if status else ''}{args.out / TABLE} and {args.out / PICTURE}")
+    summary.say(f"wrote {'partial ' if status else ''}{args.out / TABLE} and {args.out / PICTURE}")
     return status
 
 
@@ -120,7 +120,7 @@ def _read(args: argparse.Namespace) -> tuple[Problem, Signal]:
 def _sample(problem: Problem, args: argparse.Namespace) -> "Posterior":
     import torch
 
-    from .graph.trend import trend_filter
+    from ..graph.trend import trend_filter
 
     weights = problem.edge_weight
     try:
@@ -140,27 +140,6 @@ def _sample(problem: Problem, args: argparse.Namespace) -> "Posterior":
         ) from None
 
 
-def _describe(posterior: "Posterior", sd: np.ndarray) -> str:
-    checks = {name: _array(value) for name, value in posterior.diagnostics()["x"].items()}
-    return (
-        f"{posterior.info['steps']:,} steps; median posterior sd {np.median(sd):.3g}; "
-        f"largest R-hat {checks['r_hat'].max():.3f}, smallest ESS {checks['ess'].min():,.0f}, "
-        f"step-size check {checks['bias'].mean():.2f} (1 is ideal)"
-    )
-
-
-def _interval(posterior: "Posterior", mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    draws = posterior.num_chains * posterior.num_draws
-    if draws >= _MIN_DRAWS_FOR_QUANTILES:
-        return _array(posterior.quantile([0.025, 0.975])["x"])
-    _say(f"note: with only {draws} draws stored, the interval is mean +/- 1.96 sd")
-    return np.stack([mean - 1.96 * sd, mean + 1.96 * sd])
-
-
-def _array(tensor: Any) -> np.ndarray:
-    return tensor.detach().cpu().double().numpy()
-
-
 def _check_output(folder: Path, inputs: Sequence[Path]) -> None:
     """Fail now rather than after the run, without creating anything."""
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
@@ -175,18 +154,3 @@ def _check_output(folder: Path, inputs: Sequence[Path]) -> None:
             raise ValueError(f"cannot write {output}: it exists and is not a file")
         if any(output.samefile(path) for path in inputs):
             raise ValueError(f"{output} is an input and would be overwritten; choose another --out")
-
-
-def _printable(text: str, encoding: str | None) -> str:
-    return text.encode(encoding or "utf-8", "backslashreplace").decode(encoding or "utf-8")
-
-
-def _say(line: str) -> None:
-    try:
-        print(_printable(line, sys.stdout.encoding), flush=True)
-    except BrokenPipeError:  # as under `| head`: the files are still wanted
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-
-
-def _report(kind: str, message: object) -> None:
-    print(f"{kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)

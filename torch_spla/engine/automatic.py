@@ -11,14 +11,14 @@ from torch import Tensor
 from .. import arguments
 from ..errors import DivergenceError
 from ..kernels.randomness import seeded
+from ..posterior import diagnostics
+from ..posterior.draws import DEFAULT_MAX_BYTES, DrawStore
+from ..posterior.result import Posterior, warn_of
+from ..posterior.sums import MIN_GROUPS
 from ..terms.base import ProxTerm, require_fit, term_list
-from . import diagnostics
 from .chains import Sites
-from .draws import DEFAULT_MAX_BYTES, DrawStore
 from .driver import Run
-from .posterior import Posterior, warn_of
 from .routes import recognise_constraint
-from .sums import MIN_GROUPS
 from .target import Target
 from .target_chains import TargetChains
 from .tuning import AUTO, Fixed, Tuner

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .diagnostics import known, nearly_largest
-from .sums import Estimates
+from ..posterior.diagnostics import known, nearly_largest
+from ..posterior.sums import Estimates
 
 
 def has_settled(before: Estimates, after: Estimates) -> bool:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...atomic import atomic_write
+from ..atomic import atomic_write
 
 # What a spreadsheet would run. A signed number, such as the id -5, is harmless.
 _FORMULA = re.compile(r"[=@]|[+-](?!\d+(\.\d*)?([eE][+-]?\d+)?$)")

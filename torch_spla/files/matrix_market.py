@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...memory import require_memory
+from ..memory import require_memory
 from .text import FilePath
 
 # Network Repository writes the banner with a single %.

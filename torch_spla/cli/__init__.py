@@ -1,0 +1,5 @@
+"""The `torch-spla` command."""
+
+from .command import main
+
+__all__ = ["main"]

@@ -1,0 +1,47 @@
+"""What the command says of a run."""
+
+import os
+import sys
+from typing import Any
+
+import numpy as np
+
+from ..posterior.result import Posterior
+
+_MIN_DRAWS_FOR_QUANTILES = 200
+
+
+def describe(posterior: Posterior, sd: np.ndarray) -> str:
+    checks = {name: array(value) for name, value in posterior.diagnostics()["x"].items()}
+    return (
+        f"{posterior.info['steps']:,} steps; median posterior sd {np.median(sd):.3g}; "
+        f"largest R-hat {checks['r_hat'].max():.3f}, smallest ESS {checks['ess'].min():,.0f}, "
+        f"step-size check {checks['bias'].mean():.2f} (1 is ideal)"
+    )
+
+
+def interval(posterior: Posterior, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    draws = posterior.num_chains * posterior.num_draws
+    if draws >= _MIN_DRAWS_FOR_QUANTILES:
+        return array(posterior.quantile([0.025, 0.975])["x"])
+    say(f"note: with only {draws} draws stored, the interval is mean +/- 1.96 sd")
+    return np.stack([mean - 1.96 * sd, mean + 1.96 * sd])
+
+
+def array(tensor: Any) -> np.ndarray:
+    return tensor.detach().cpu().double().numpy()
+
+
+def printable(text: str, encoding: str | None) -> str:
+    return text.encode(encoding or "utf-8", "backslashreplace").decode(encoding or "utf-8")
+
+
+def say(line: str) -> None:
+    try:
+        print(printable(line, sys.stdout.encoding), flush=True)
+    except BrokenPipeError:  # as under `| head`: the files are still wanted
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def report(kind: str, message: object) -> None:
+    print(f"{kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)

@@ -1,0 +1,1 @@
+"""The one run: warm-up windows, step size, metric, accept step and stopping."""

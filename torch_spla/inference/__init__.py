@@ -1,1 +1,0 @@
-"""Running chains: warm-up, tuning, the posterior and its diagnostics."""

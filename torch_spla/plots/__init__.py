@@ -1,0 +1,1 @@
+"""Pictures of posteriors. Matplotlib loads on first use."""

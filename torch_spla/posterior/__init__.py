@@ -1,0 +1,1 @@
+"""What a run leaves: running sums, stored draws, diagnostics and the saved format."""

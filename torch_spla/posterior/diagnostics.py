@@ -25,6 +25,11 @@ def from_draws(draws: Tensor) -> tuple[Tensor, Tensor]:
     return r_hat, ess
 
 
+def plain_ess(draws: Tensor) -> Tensor:
+    """The ESS of the mean of `draws[chains, draws, ...]`, without ranks."""
+    return from_draws(draws)[1]
+
+
 def _of_columns(draws: Tensor) -> tuple[Tensor, Tensor]:
     n = draws.shape[1] // 2
     halves = torch.cat([draws[:, :n], draws[:, -n:]]).double().permute(2, 0, 1).contiguous()

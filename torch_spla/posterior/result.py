@@ -15,6 +15,8 @@ from . import diagnostics, storage
 from .summary import Summary
 from .sums import MIN_GROUPS, Statistics
 
+_MAX_WARNINGS = 8  # a network can have a problem for each of hundreds of tensors
+
 
 class Posterior:
     """Draws and their summaries, by site name.
@@ -31,8 +33,13 @@ class Posterior:
         statistics: Mapping[str, Statistics],
         draws_seen: int,
         info: Mapping[str, Any],
+        run_problems: Sequence[str] = (),
     ) -> None:
-        """Posteriors come from a run or from `load`; these arguments are not public."""
+        """Posteriors come from a run or from `load`; these arguments are not public.
+
+        `run_problems` are what only the run knew, such as a spent budget or divergences.
+        """
+        self._run_problems = tuple(run_problems)
         self._draws, self._statistics, self._draws_seen = dict(draws), dict(statistics), draws_seen
         self._diagnostics: dict[str, dict[str, Tensor]] = {}
         self.mean = {name: site.mean for name, site in statistics.items()}
@@ -72,7 +79,13 @@ class Posterior:
         lams = lam if isinstance(lam, list) else [lam] * len(sizes)
         fields = zip(*(field.split(sizes) for field in self._statistics["x"]), strict=True)
         return [
-            Posterior({"x": draws}, {"x": Statistics(*site)}, self._draws_seen, info | {"lam": lam})
+            Posterior(
+                {"x": draws},
+                {"x": Statistics(*site)},
+                self._draws_seen,
+                info | {"lam": lam},
+                self._run_problems,
+            )
             for draws, site, lam in zip(self._draws["x"].split(sizes, 2), fields, lams, strict=True)
         ]
 
@@ -93,13 +106,21 @@ class Posterior:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the posterior atomically, as a file that `torch.load` opens with its defaults."""
-        storage.write(path, self._draws, self._statistics, self._draws_seen, self.info)
+        storage.write(
+            path, self._draws, self._statistics, self._draws_seen, self.info, self._run_problems
+        )
 
     def _contents(self) -> tuple[Any, ...]:
         """The constructor's arguments, compact and on the CPU."""
         statistics = {n: Statistics(*(v.cpu() for v in s)) for n, s in self._statistics.items()}
         draws = {name: kept.clone() for name, kept in self._draws.items()}
-        return draws, statistics, self._draws_seen, storage.plain(self.info, "info")
+        return (
+            draws,
+            statistics,
+            self._draws_seen,
+            storage.plain(self.info, "info"),
+            self._run_problems,
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Posterior":
@@ -143,15 +164,15 @@ class Posterior:
         return {name: dict(site) for name, site in self._diagnostics.items()}
 
     def problems(self) -> list[str]:
-        """What the diagnostics find wrong, each with its remedy. Empty for a sound run."""
-        found = []
+        """What the run and then the diagnostics found wrong, with remedies. Empty if sound."""
+        found = list(self._run_problems)
         if self._draws_seen * self.num_chains < diagnostics.MIN_ESS and self.num_draws < 4:
             found.append("there are too few draws for an effective sample size (ESS). Run longer.")
         for name, site in self.diagnostics().items():
             mixing = diagnostics.mixing_problems(name, site["r_hat"], site["ess"])
             found += mixing
             found += diagnostics.bias_problems(name, site["bias"], site["bias_error"], bool(mixing))
-        return found
+        return list(dict.fromkeys(found))
 
     def summary(self, prob: float = 0.95) -> Summary:
         """Moments, a central interval and diagnostics by site. It prints as a table."""
@@ -173,10 +194,6 @@ class Posterior:
 
 
 def warn_of(problems: Sequence[str], stacklevel: int = 3) -> None:
-    """One warning for each problem, up to a readable number."""
-    shown = 6
-    for problem in problems[:shown]:
+    """One warning for each of the first few problems, in its own words."""
+    for problem in problems[:_MAX_WARNINGS]:
         warnings.warn(problem, SamplingWarning, stacklevel=stacklevel)
-    if len(problems) > shown:
-        more = f"{len(problems) - shown} more problems: see Posterior.problems()."
-        warnings.warn(more, SamplingWarning, stacklevel=stacklevel)

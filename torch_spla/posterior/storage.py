@@ -3,7 +3,7 @@
 import os
 import pickle
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 from ..atomic import atomic_write
 from .sums import Statistics
 
-FORMAT, VERSION = "torch_spla.Posterior", 1
+FORMAT, VERSION = "torch_spla.Posterior", 2
 
 
 def plain(value: Any, where: str) -> Any:
@@ -37,17 +37,21 @@ def write(
     statistics: Mapping[str, Statistics],
     draws_seen: int,
     info: Mapping[str, Any],
+    run_problems: Sequence[str],
 ) -> None:
     sites = {name: {"draws": draws[name], **site._asdict()} for name, site in statistics.items()}
-    contents = {"format": FORMAT, "version": VERSION, "draws_seen": draws_seen}
+    contents = {"format": FORMAT, "version": 1, "draws_seen": draws_seen}
     contents |= {"sites": plain(sites, "sites"), "info": plain(info, "info")}
+    # The lowest version that holds it: older releases refuse only what they would lose warnings of.
+    if run_problems:
+        contents |= {"version": 2, "run_problems": plain(run_problems, "run_problems")}
     with atomic_write(path) as file:
         torch.save(contents, file)
 
 
 def read(
     path: str | os.PathLike[str],
-) -> tuple[dict[str, Tensor], dict[str, Statistics], int, dict[str, Any]]:
+) -> tuple[dict[str, Tensor], dict[str, Statistics], int, dict[str, Any], list[str]]:
     with open(path, "rb") as file:
         try:
             # torch.load does not look at the archive's checksums.
@@ -59,11 +63,13 @@ def read(
             raise ValueError(f"{path} is not a saved Posterior, or is truncated or damaged") from e
     if not isinstance(contents, dict) or contents.get("format") != FORMAT:
         raise ValueError(f"{path} is a torch file, but not a saved Posterior")
-    if contents.get("version") != VERSION:
+    if contents.get("version") not in range(1, VERSION + 1):
         raise ValueError(
             f"{path} has format version {contents.get('version')}, and this release reads up to "
             f"{VERSION}: upgrade torch_spla"
         )
+    if contents["version"] == 1:
+        contents["run_problems"] = []
     try:
         sites = contents["sites"]
         statistics = {
@@ -71,6 +77,9 @@ def read(
             for name, site in sites.items()
         }
         draws = {name: site["draws"] for name, site in sites.items()}
-        return draws, statistics, contents["draws_seen"], contents["info"]
+        run_problems = contents["run_problems"]
+        if not isinstance(run_problems, list) or not all(isinstance(p, str) for p in run_problems):
+            raise KeyError("run_problems")
+        return draws, statistics, contents["draws_seen"], contents["info"], run_problems
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"{path} is a damaged Posterior: it lacks {error}") from error

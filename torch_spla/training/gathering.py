@@ -47,7 +47,13 @@ def merge(parts: Sequence[Posterior]) -> Posterior:
         )
         for name in first.mean
     }
-    return Posterior(draws, statistics, first._draws_seen, first.info)
+    info = dict(first.info)
+    if counts := [p.info["divergences"] for p in parts if p.info.get("divergences") is not None]:
+        info["divergences"] = sum(counts)
+    if "exact" in info:
+        info["exact"] = all(part.info.get("exact") for part in parts)
+    run_problems = dict.fromkeys(problem for part in parts for problem in part._run_problems)
+    return Posterior(draws, statistics, first._draws_seen, info, list(run_problems))
 
 
 def _pooled(sites: Sequence[Statistics], chains: int, length: int) -> Statistics:

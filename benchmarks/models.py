@@ -1,4 +1,4 @@
-"""Pyro models with reference posteriors, for the tests and the benchmarks."""
+"""Pyro models with reference posteriors, for the tests and the benchmarks. All are in float64."""
 
 import json
 from pathlib import Path
@@ -9,46 +9,191 @@ import pyro.distributions as dist
 import torch
 
 
+def _double(value):
+    """A distribution takes the dtype of its first tensor, and else torch's default."""
+    return torch.tensor(value, dtype=torch.float64)
+
+
+def _flat(name, *shape):
+    return pyro.sample(name, dist.Normal(_double(0), 1).expand(shape).to_event().mask(False))
+
+
+def _flat_positive(name):
+    return pyro.sample(name, dist.HalfNormal(_double(1)).mask(False))
+
+
+def _observe(mean, sigma, y):
+    with pyro.plate("rows", len(y)):
+        pyro.sample("y", dist.Normal(mean, sigma), obs=y)
+
+
 def eight_schools(data):
-    mu = pyro.sample("mu", dist.Normal(0.0, 5.0))
-    tau = pyro.sample("tau", dist.HalfCauchy(5.0))
+    mu = pyro.sample("mu", dist.Normal(_double(0), 5))
+    tau = pyro.sample("tau", dist.HalfCauchy(_double(5)))
     with pyro.plate("schools", len(data["y"])):
-        z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        z = pyro.sample("z", dist.Normal(_double(0), 1))
         pyro.sample("y", dist.Normal(mu + tau * z, data["sigma"]), obs=data["y"])
 
 
 def kidiq(data):
-    beta = pyro.sample("beta", dist.Normal(0.0, 1.0).expand([2]).to_event(1).mask(False))
-    sigma = pyro.sample("sigma", dist.HalfCauchy(2.5))
-    with pyro.plate("children", len(data["mom_iq"])):
-        mean = beta[0] + beta[1] * data["mom_iq"]
-        pyro.sample("kid_score", dist.Normal(mean, sigma), obs=data["kid_score"])
+    beta = _flat("beta", 2)
+    sigma = pyro.sample("sigma", dist.HalfCauchy(_double(2.5)))
+    _observe(beta[0] + beta[1] * data["mom_iq"], sigma, data["kid_score"])
 
 
 def sblri(data):
-    beta = pyro.sample("beta", dist.Normal(0.0, 10.0).expand([data["X"].shape[1]]).to_event(1))
-    sigma = pyro.sample("sigma", dist.HalfNormal(10.0))
-    with pyro.plate("rows", len(data["y"])):
-        pyro.sample("y", dist.Normal(data["X"] @ beta, sigma), obs=data["y"])
+    beta = pyro.sample("beta", dist.Normal(_double(0), 10).expand(data["X"].shape[1:]).to_event(1))
+    sigma = pyro.sample("sigma", dist.HalfNormal(_double(10)))
+    _observe(data["X"] @ beta, sigma, data["y"])
 
 
-POSTERIORDB = {model.__name__: model for model in (eight_schools, kidiq, sblri)}
+def earnings(data):
+    beta, sigma = _flat("beta", 2), _flat_positive("sigma")
+    _observe(beta[0] + beta[1] * data["height"], sigma, data["earn"])
+
+
+def mesquite(data):
+    beta, sigma = _flat("beta", data["X"].shape[1]), _flat_positive("sigma")
+    _observe(data["X"] @ beta, sigma, data["log_weight"])
+
+
+def kilpisjarvi(data):
+    alpha = pyro.sample("alpha", dist.Normal(data["pmualpha"], data["psalpha"]))
+    beta = pyro.sample("beta", dist.Normal(data["pmubeta"], data["psbeta"]))
+    _observe(alpha + beta * data["x"], _flat_positive("sigma"), data["y"])
+
+
+def ar_k(data):
+    prior = dist.Normal(_double(0), 10)
+    alpha = pyro.sample("alpha", prior)
+    beta = pyro.sample("beta", prior.expand(data["lags"].shape[1:]).to_event(1))
+    sigma = pyro.sample("sigma", dist.HalfCauchy(_double(2.5)))
+    _observe(alpha + data["lags"] @ beta, sigma, data["later"])
+
+
+def garch(data):
+    mu, alpha0 = _flat("mu"), _flat_positive("alpha0")
+    alpha1 = pyro.sample("alpha1", dist.Uniform(_double(0), 1))
+    # Unmasked, its density 1 / (1 - alpha1) would tilt the triangle.
+    beta1 = pyro.sample("beta1", dist.Uniform(_double(0), 1 - alpha1).mask(False))
+    shocks = alpha0 + alpha1 * (data["y"][:-1] - mu) ** 2
+    variances = [data["sigma1"] ** 2]
+    for shock in shocks:
+        variances.append(shock + beta1 * variances[-1])
+    _observe(mu, torch.stack(variances).sqrt(), data["y"])
+
+
+def _gp_covariance(data, rho, alpha, nugget):
+    return alpha**2 * torch.exp(-data["squared_gaps"] / (2 * rho**2)) + nugget * data["identity"]
+
+
+def _gp_factor(data, rho, alpha):
+    return torch.linalg.cholesky(_gp_covariance(data, rho, alpha, 1e-10))
+
+
+def _gp_priors():
+    rho = pyro.sample("rho", dist.Gamma(_double(25), 4))
+    return rho, pyro.sample("alpha", dist.HalfNormal(_double(2)))
+
+
+def gp_regr(data):
+    rho, alpha = _gp_priors()
+    sigma = pyro.sample("sigma", dist.HalfNormal(_double(1)))
+    factor = torch.linalg.cholesky(_gp_covariance(data, rho, alpha, sigma))
+    mean = torch.zeros_like(data["y"])
+    pyro.sample("y", dist.MultivariateNormal(mean, scale_tril=factor), obs=data["y"])
+
+
+def gp_pois_regr(data):
+    rho, alpha = _gp_priors()
+    z = pyro.sample("z", dist.Normal(torch.zeros_like(data["x"]), 1).to_event(1))
+    f = _gp_factor(data, rho, alpha) @ z
+    with pyro.plate("rows", len(f)):
+        pyro.sample("k", dist.Poisson(f.exp()), obs=data["k"])
+
+
+def gauss_mix(data):
+    # The map from (low, gap) to the ordered pair keeps volume, so the prior needs no Jacobian.
+    low, gap = _flat("low"), _flat_positive("gap")
+    mu = torch.stack([low, low + gap])
+    pyro.factor("mu_prior", dist.Normal(_double(0), 2).log_prob(mu).sum())
+    sigma = pyro.sample("sigma", dist.HalfNormal(_double([2, 2])).to_event(1))
+    theta = pyro.sample("theta", dist.Beta(_double(5), 5))
+    log_weights = torch.stack([theta.log(), (-theta).log1p()])
+    parts = log_weights[:, None] + dist.Normal(mu[:, None], sigma[:, None]).log_prob(data["y"])
+    pyro.factor("y", parts.logsumexp(0).sum())
+
+
+def diamonds(data):
+    b = pyro.sample("b", dist.Normal(_double(0), 1).expand(data["centred"].shape[1:]).to_event(1))
+    intercept = pyro.sample("Intercept", dist.StudentT(_double(3), 8, 10))
+    sigma = _flat_positive("sigma")
+    pyro.factor("sigma_prior", dist.StudentT(_double(3), 0, 10).log_prob(sigma))
+    _observe(intercept + data["centred"] @ b, sigma, data["Y"])
+
+
+_RACERS = {
+    "eight_schools": eight_schools,
+    "earnings": earnings,
+    "mesquite": mesquite,
+    "kilpisjarvi": kilpisjarvi,
+    "arK": ar_k,
+    "garch": garch,
+    "gp_regr": gp_regr,
+    "gp_pois_regr": gp_pois_regr,
+    "gauss_mix": gauss_mix,
+    "diamonds": diamonds,
+}
+RACE = tuple(_RACERS)
+POSTERIORDB = _RACERS | {"kidiq": kidiq, "sblri": sblri}
+
+
+def _derived_columns(name, data):
+    if name == "mesquite":
+        area, ratio = data["diam1"] * data["diam2"], data["diam1"] / data["diam2"]
+        sizes = (area * data["canopy_height"], area, ratio, data["total_height"])
+        columns = [torch.ones_like(area), *map(torch.log, sizes), data["group"]]
+        return {"X": torch.stack(columns, 1), "log_weight": data["weight"].log()}
+    if name == "arK":
+        order = int(data["K"])
+        return {"lags": data["y"][:-1].unfold(0, order, 1).flip(1), "later": data["y"][order:]}
+    if name in ("gp_regr", "gp_pois_regr"):
+        x = data["x"]
+        return {"squared_gaps": (x[:, None] - x) ** 2, "identity": torch.eye(len(x)).to(x)}
+    if name == "diamonds":
+        return {"centred": data["X"][:, 1:] - data["X"][:, 1:].mean(0)}
+    return {}
 
 
 def posteriordb(name, folder):
-    """The model, its data and the reference's summary."""
+    """The model, its data and the reference's summary. Call the model as `model(data)`."""
     folder = Path(folder) / "posteriordb" / name
     data = json.loads((folder / "data.json").read_text())
-    data = {key: torch.tensor(value, dtype=torch.float32) for key, value in data.items()}
+    data = {key: _double(value) for key, value in data.items()}
+    data |= _derived_columns(name, data)
     return POSTERIORDB[name], data, pd.read_csv(folder / "summary.csv", index_col=0)
 
 
-def posteriordb_errors(samples, summary):
-    """The largest error of a mean, in reference sds, and the largest relative error of an sd."""
-    if "z" in samples:
-        samples = samples | {
-            "theta": samples["mu"][:, None] + samples["tau"][:, None] * samples["z"]
-        }
+def _derived_sites(samples, data):
+    """What a summary lists and the model does not sample."""
+    if "tau" in samples and "z" in samples:
+        return {"theta": samples["mu"][:, None] + samples["tau"][:, None] * samples["z"]}
+    if "gap" in samples:
+        return {"mu": torch.stack([samples["low"], samples["low"] + samples["gap"]], 1)}
+    if "rho" in samples and "z" in samples:
+        if data is None:
+            raise ValueError("the f of gp_pois_regr needs the model's data")
+        factors = _gp_factor(data, samples["rho"][:, None, None], samples["alpha"][:, None, None])
+        return {"f": (factors @ samples["z"][:, :, None])[:, :, 0]}
+    return {}
+
+
+def posteriordb_errors(samples, summary, data=None):
+    """The largest error of a mean, in reference sds, and the largest relative error of an sd.
+
+    `samples` maps each site to `[draws, ...]`. Only `gp_pois_regr` needs `data`.
+    """
+    samples = samples | _derived_sites(samples, data)
     mean_errors, sd_errors = [], []
     for label, row in summary.iterrows():
         name, _, index = label.rstrip("]").partition("[")

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from .. import arguments
 from ..kernels.updates import Step
-from .base import ChainTerm
+from .base import ChainTerm, ProxTerm
 from .dims import checked_dims, from_end, min_over, sum_over
 from .elementwise import ElementwiseTerm
 
-_WALL_SHARE = 0.1  # losses are often steep at a wall, and the bias check cannot look there
+_WALL_SHARE = 0.1  # losses are often steep at a wall
 _SIMPLEX_BOUNCES = 4  # a fixed count, as asking whether more are needed would stall a GPU
 
 
@@ -128,10 +128,13 @@ class Ball(ChainTerm):
         # Not `vector_norm`, whose rounding grows with the length.
         return sum_over(_widened(x).square(), from_end(self.dim, x.shape[1:])).sqrt()
 
-    def forward(self, x: Tensor) -> Tensor:
+    def _inside(self, x: Tensor) -> Tensor:
         radius = self.setting("radius", x)
-        slack = _rounding(x) * (radius + self._norm(x[None]))
-        return _indicator(self._norm(x[None] - self.setting("center", x)) - slack <= radius, x)
+        slack = _rounding(x) * (radius + self._norm(x))
+        return self._norm(x - self.setting("center", x)) - slack <= radius
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _indicator(self._inside(x[None]), x)
 
     def usable_step(self, step: Tensor) -> Step:
         return min_over(step, from_end(self.dim, step.shape))
@@ -179,9 +182,12 @@ class Simplex(ChainTerm):
         if not shape[from_end(self.dim, shape)[0]]:
             raise ValueError(f"dim is empty in a tensor of shape {list(shape)}: it cannot sum to 1")
 
+    def _inside(self, x: Tensor) -> Tensor:
+        total = sum_over(_widened(x), from_end(self.dim, x.shape[1:]))
+        return (x >= 0) & ((total - 1).abs() <= _rounding(x))
+
     def forward(self, x: Tensor) -> Tensor:
-        total = sum_over(_widened(x), from_end(self.dim, x.shape))
-        return _indicator((x >= 0) & ((total - 1).abs() <= _rounding(x)), x)
+        return _indicator(self._inside(x[None]), x)
 
     def usable_step(self, step: Tensor) -> Step:
         return step
@@ -218,3 +224,11 @@ class Simplex(ChainTerm):
         # This removes rounding, and brings in a chain that was too far out for those bounces.
         x.abs_().clamp_min_(tiny)
         x.div_(x.sum(dim, keepdim=True)).clamp_min_(tiny)
+
+
+def is_plain(term: ProxTerm, kind: type[ProxTerm]) -> bool:
+    """Whether `term` is the set that `kind` describes, which a subclass can redefine."""
+    methods = ("forward", "prox", "prox_chains_")
+    return isinstance(term, kind) and all(
+        getattr(type(term), name) is getattr(kind, name) for name in methods
+    )

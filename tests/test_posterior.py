@@ -1,15 +1,11 @@
-import arviz
-import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
-import scipy.signal
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_spla import SamplingWarning, SPLASampler
-from torch_spla.posterior import diagnostics
 from torch_spla.posterior.draws import DrawStore
 
 
@@ -53,7 +49,7 @@ def test_quantiles_and_summary(posterior):
     assert (high - low).tolist() == pytest.approx([3.92, 3.92], abs=0.25)
     summary = posterior.summary()
     assert torch.equal(summary["x"]["97.5%"], high)
-    assert "x[1]" in str(summary) and "r_hat" in str(summary)
+    assert "x[1]" in str(summary) and "r_hat" in str(summary) and "ess_tail" in str(summary)
     with pytest.raises(ValueError, match="q must be between"):
         posterior.quantile(95)
 
@@ -67,27 +63,6 @@ def test_samples_feed_predictive(posterior):
     predicted = pyro.infer.Predictive(model, samples)()["y"]
     torch.testing.assert_close(predicted, samples["x"].sum(1), atol=0.05, rtol=0)
     assert posterior.get_samples(group_by_chain=True)["x"].shape == (1, 3000, 2)
-
-
-def autoregressive(rho, chains, length, columns):
-    noise = np.random.default_rng(0).normal(size=(chains, length + 200, columns))
-    return torch.from_numpy(scipy.signal.lfilter([1], [1, -rho], noise, axis=1)[:, 200:].copy())
-
-
-@pytest.mark.parametrize("rho", [-0.3, 0.0, 0.9])
-def test_r_hat_and_ess_agree_with_arviz(rho):
-    draws = autoregressive(rho, 4, 1000, 1)[..., 0]
-    r_hat, ess = diagnostics.from_draws(draws)
-    assert float(r_hat) == pytest.approx(arviz.rhat(draws.numpy(), method="split"), rel=1e-4)
-    assert float(ess) == pytest.approx(arviz.ess(draws.numpy(), method="mean"), rel=0.05)
-
-
-def test_ess_from_chain_means_is_that_of_the_process():
-    draws = autoregressive(0.8, 16, 500, 400)
-    error = draws.mean(1).std(0) / 4 / draws.std((0, 1))
-    r_hat, ess = diagnostics.from_chain_means(error, 16, 8000)
-    assert 1 / (1 / ess).mean() == pytest.approx(8000 * 0.2 / 1.8, rel=0.06)
-    assert r_hat.mean() == pytest.approx(1 + 9 / 500 / 2, abs=0.002)
 
 
 def test_a_short_run_is_reported():

@@ -19,8 +19,13 @@ def test_round_trip(posterior, tmp_path):
     assert torch.load(tmp_path / "p.pt", weights_only=True)["version"] == 1
     loaded = Posterior.load(tmp_path / "p.pt")
     torch.testing.assert_close(loaded.get_samples(True), posterior.get_samples(True))
-    torch.testing.assert_close(dict(loaded.summary()), dict(posterior.summary()))
-    torch.testing.assert_close(loaded.info, posterior.info)
+    torch.testing.assert_close(dict(loaded.summary()), dict(posterior.summary()), equal_nan=True)
+    assert loaded.info.keys() == posterior.info.keys()
+    for key, value in posterior.info.items():
+        if key == "sites" or isinstance(value, str):
+            assert loaded.info[key] == value
+        else:
+            torch.testing.assert_close(loaded.info[key], value, equal_nan=True)
     stored = sum(draws.nbytes for draws in posterior.get_samples().values())
     assert (tmp_path / "p.pt").stat().st_size < stored + 10_000
 
@@ -34,6 +39,23 @@ def test_version_1_opens_whole():
     assert loaded.get_samples(parallel=True)["x"].shape == (40, 1, 2)
     assert loaded.info["sites"] == {"x": "prox of its Laplace prior"}
     assert loaded.diagnostics()["x"]["bias"].isfinite().all()
+
+
+def test_version_1_migrates_to_no_run_problems(tmp_path):
+    loaded = Posterior.load(DATA / "posterior_v1.pt")
+    assert all("'x'" in problem for problem in loaded.problems())
+    loaded.save(tmp_path / "p.pt")
+    assert torch.load(tmp_path / "p.pt").keys() == torch.load(DATA / "posterior_v1.pt").keys()
+
+
+def test_version_2_keeps_the_problems_of_its_run(tmp_path):
+    loaded, older = (Posterior.load(DATA / f"posterior_v{version}.pt") for version in (2, 1))
+    assert loaded.problems() == ["3 trajectories diverged.", *older.problems()]
+    torch.testing.assert_close(loaded.get_samples(), older.get_samples())
+    loaded.save(tmp_path / "p.pt")
+    assert torch.load(tmp_path / "p.pt")["version"] == 2
+    for copy in (Posterior.load(tmp_path / "p.pt"), pickle.loads(pickle.dumps(loaded))):
+        assert copy.problems() == loaded.problems()
 
 
 def test_a_failed_save_leaves_the_old_file(posterior, tmp_path, monkeypatch):
@@ -61,7 +83,9 @@ def test_damaged_and_foreign_files(posterior, tmp_path):
     for foreign, message in [
         (torch.zeros(1), "not a saved Posterior"),
         (torch.nn.Linear(1, 1), "not a saved Posterior"),
-        (contents | {"version": 2}, "version 2.*upgrade"),
+        (contents | {"version": 3}, "version 3.*upgrade"),
+        (contents | {"version": 2}, "damaged"),
+        (contents | {"version": 2, "run_problems": "text"}, "damaged"),
         (contents | {"sites": {"w": {}}}, "damaged"),
     ]:
         torch.save(foreign, path)

@@ -1,50 +1,23 @@
-"""R-hat, effective sample size and the step-size bias check, and when each is a problem."""
+"""When R-hat, an effective sample size or the step-size bias check is a problem."""
 
 import math
 
 import numpy as np
-import torch
 from torch import Tensor
+
+from . import modes
+from .mixing import MIN_DRAWS, Mixing
+from .mixing import plain_ess as plain_ess
 
 MAX_R_HAT = 1.1
 MAX_R_HAT_OF_ANY = 1.25
 MIN_ESS = 100
+MIN_TAIL_ESS = 50  # its estimate rests on a twentieth of the draws, and is that much noisier
 MAX_AVERAGE_BIAS = 0.12
 MAX_BIAS_SPREAD = 0.2
-_CHUNK = 2**22  # numbers transformed at once
-
-
-def from_draws(draws: Tensor) -> tuple[Tensor, Tensor]:
-    """Split R-hat and ESS (Geyer's initial monotone sequence) of `draws[chains, draws, ...]`."""
-    chains, length, *shape = draws.shape
-    flat = draws.reshape(chains, length, math.prod(shape))
-    if length < 4 or not flat.numel():
-        return torch.full(shape, torch.nan), torch.full(shape, torch.nan)
-    parts = [_of_columns(part) for part in flat.split(max(1, _CHUNK // (chains * length)), dim=2)]
-    r_hat, ess = (torch.cat(column).reshape(shape).float() for column in zip(*parts, strict=True))
-    return r_hat, ess
-
-
-def plain_ess(draws: Tensor) -> Tensor:
-    """The ESS of the mean of `draws[chains, draws, ...]`, without ranks."""
-    return from_draws(draws)[1]
-
-
-def _of_columns(draws: Tensor) -> tuple[Tensor, Tensor]:
-    n = draws.shape[1] // 2
-    halves = torch.cat([draws[:, :n], draws[:, -n:]]).double().permute(2, 0, 1).contiguous()
-    means = halves.mean(2, keepdim=True)
-    spectrum = torch.view_as_real(torch.fft.rfft(halves - means, 2 * n))
-    covariance = torch.fft.irfft(spectrum.square().sum(1).sum(-1))[:, :n] / (n * halves.shape[1])
-    within = covariance[:, :1] * n / (n - 1)
-    pooled = covariance[:, :1] + means.var(1)
-    correlation = 1 - (within - covariance) / pooled
-    correlation[:, 0] = 1
-    pairs = correlation[:, : n - n % 2].unflatten(1, (-1, 2)).sum(2)
-    time = 2 * pairs.clamp_min(0).cummin(1).values.sum(1) - 1
-    total = n * halves.shape[1]
-    ess = total / time.clamp_min(1 / math.log10(max(total, 10)))
-    return (pooled / within).sqrt()[:, 0], ess.where(pooled[:, 0] > 0, torch.nan)
+# Shares of the stored draws that the estimates from a few hundred independent ones stay above:
+# the median bulk ESS of a site, its least bulk ESS, and its least tail ESS.
+_CHANCE_MEDIAN, _CHANCE_LEAST, _CHANCE_TAIL = 0.4, 0.2, 0.06
 
 
 def from_chain_means(mean_error: Tensor, chains: int, total_draws: int) -> tuple[Tensor, Tensor]:
@@ -88,20 +61,57 @@ def is_biased(bias: Tensor, error: Tensor) -> bool:
     return not (average <= MAX_AVERAGE_BIAS and spread <= MAX_BIAS_SPREAD)
 
 
-def mixing_problems(name: str, r_hat: Tensor, ess: Tensor) -> list[str]:
-    found = []
-    r_hats, least_ess = known(r_hat), -nearly_largest(-known(ess))
-    if r_hats.size and (nearly_largest(r_hats) > MAX_R_HAT or r_hats.max() > MAX_R_HAT_OF_ANY):
-        found.append(
+def mixing_problems(
+    name: str, found: Mixing, draws: Tensor, allow_for_few: bool, exact: bool = False
+) -> list[str]:
+    """What is wrong with a site whose stored draws are `draws[chains, draws, ...]`.
+
+    With `allow_for_few`, what as many independent draws would show by chance is no problem.
+    """
+    chains, length = draws.shape[:2]
+    r_hats = known(found.r_hat)
+    if not r_hats.size:  # constants, or too few draws
+        return []
+    allow_for_few = allow_for_few and length >= MIN_DRAWS
+    stored = chains * length if allow_for_few else math.inf
+    chance = _r_hat_by_chance(chains, length, r_hats.size) if allow_for_few else 1.0
+    problems = []
+    if distance := modes.distance_between(draws, found.r_hat):
+        problems.append(
+            f"the chains disagree on {name!r}: they have settled in different modes, "
+            f"{distance:.0f} within-chain sds apart, so the draws do not weigh the modes rightly. "
+            "Running longer will not help: break the model's symmetry, as by ordering a mixture's "
+            "components, or sample each mode from a start of its own."
+        )
+    elif r_hats.max() > chance and (
+        nearly_largest(r_hats) > MAX_R_HAT or r_hats.max() > MAX_R_HAT_OF_ANY
+    ):
+        problems.append(
             f"the chains disagree on {name!r} (R-hat up to {r_hats.max():.2f}). Run longer, with "
             "more warm-up; if that does not help, the posterior may be improper or multimodal."
         )
-    if least_ess < MIN_ESS:
-        found.append(
-            f"the effective sample size (ESS) of {name!r} is low, down to {least_ess:.0f}. "
-            "Run longer or run more chains; an lr set by hand may also be too small."
+    bulk = known(found.ess_bulk)
+    least, least_tail = -nearly_largest(-bulk), -nearly_largest(-known(found.ess_tail))
+    if least < min(MIN_ESS, _CHANCE_LEAST * stored) or (
+        least < MIN_ESS and np.median(bulk) < min(MIN_ESS, _CHANCE_MEDIAN * stored)
+    ):
+        step = "" if exact else "; an lr set by hand may also be too small"
+        problems.append(
+            f"the effective sample size (ESS) of {name!r} is low, down to {least:.0f}. "
+            f"Run longer or run more chains{step}."
         )
-    return found
+    elif least_tail < min(MIN_TAIL_ESS, _CHANCE_TAIL * stored):
+        problems.append(
+            f"the tail ESS of {name!r} is low, down to {least_tail:.0f}, so its intervals are "
+            "unreliable. Run longer; if chains linger in a tail, reparameterise the site."
+        )
+    return problems
+
+
+def _r_hat_by_chance(chains: int, length: int, elements: int) -> float:
+    """What independent draws exceed in one site of a hundred, by a chi-squared tail bound."""
+    surprise = math.log(100 * elements) / (2 * chains - 1)
+    return math.sqrt(1 + 2 * (math.sqrt(surprise) + surprise) / (length // 2))
 
 
 def bias_problems(name: str, bias: Tensor, error: Tensor, unmixed: bool = False) -> list[str]:

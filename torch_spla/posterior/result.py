@@ -11,11 +11,13 @@ from torch import Tensor
 
 from .. import arguments
 from ..errors import SamplingWarning
-from . import diagnostics, storage
+from . import diagnostics, mixing, storage
 from .summary import Summary
 from .sums import MIN_GROUPS, Statistics
 
 _MAX_WARNINGS = 8  # a network can have a problem for each of hundreds of tensors
+_MAX_SMALL_SITE = 256  # elements
+_MIN_STORED = 20  # draws of each chain, for a thinned store to speak for the run
 
 
 class Posterior:
@@ -41,7 +43,7 @@ class Posterior:
         """
         self._run_problems = tuple(run_problems)
         self._draws, self._statistics, self._draws_seen = dict(draws), dict(statistics), draws_seen
-        self._diagnostics: dict[str, dict[str, Tensor]] = {}
+        self._ranked: dict[str, mixing.Mixing] = {}
         self.mean = {name: site.mean for name, site in statistics.items()}
         self.std = {name: site.std for name, site in statistics.items()}
         self.num_chains, self.num_draws = next(iter(draws.values())).shape[:2]
@@ -141,37 +143,67 @@ class Posterior:
         return found
 
     def diagnostics(self) -> dict[str, dict[str, Tensor]]:
-        """For each site, tensors of its shape: `r_hat`, `ess`, `bias` and `bias_error`.
+        """For each site, tensors of its shape.
+
+        `r_hat` is the rank-normalised, folded split R-hat. `ess_bulk` (also `ess`) and `ess_tail`
+        are the effective sample sizes of the centre and of the 5% and 95% quantiles. They equal
+        ArviZ's on the stored draws, and one chain has the R-hat of its halves.
+
+        The exception is a run of 8 or more chains that stored only some of its draws. If a site
+        then has over 256 elements, or under 20 stored draws a chain, `r_hat` and `ess_bulk` come
+        from the chains' means over all the draws, and `ess_tail` is NaN.
 
         `bias` is E[(x - mean) * dU/dx] / temperature. It is 1 at the target, so its distance from
-        1, beyond its standard error `bias_error`, is the step size's doing. It is NaN where that
-        identity does not hold: under a constraint, or at temperature 0.
+        1, beyond its standard error `bias_error`, is the step size's doing. It is NaN where the
+        run could not tell it, as at temperature 0.
         """
+        found = {}
         for name, site in self._statistics.items():
-            if name in self._diagnostics:
-                continue
-            if self.num_chains >= MIN_GROUPS and self.num_draws < self._draws_seen:
-                total = self.num_chains * self._draws_seen
-                r_hat, ess = diagnostics.from_chain_means(site.mean_error, self.num_chains, total)
-            else:
-                r_hat, ess = diagnostics.from_draws(self._draws[name])
-            self._diagnostics[name] = {
-                "r_hat": r_hat.to(site.mean.device),
-                "ess": ess.to(site.mean.device),
+            is_small = site.mean.numel() <= _MAX_SMALL_SITE and self.num_draws >= _MIN_STORED
+            mixed = self._mixing(name, from_means=self._means_tell_more() and not is_small)
+            r_hat, bulk, tail = (values.to(site.mean.device) for values in mixed)
+            found[name] = {
+                "r_hat": r_hat,
+                "ess": bulk,
+                "ess_bulk": bulk,
+                "ess_tail": tail,
                 "bias": site.bias,
                 "bias_error": site.bias_error,
             }
-        return {name: dict(site) for name, site in self._diagnostics.items()}
+        return found
+
+    def _means_tell_more(self) -> bool:
+        return self.num_chains >= MIN_GROUPS and self.num_draws < self._draws_seen
+
+    def _mixing(self, name: str, from_means: bool) -> mixing.Mixing:
+        if from_means:
+            error, total = self._statistics[name].mean_error, self.num_chains * self._draws_seen
+            r_hat, ess = diagnostics.from_chain_means(error, self.num_chains, total)
+            return mixing.Mixing(r_hat, ess, torch.full_like(ess, torch.nan))
+        if name not in self._ranked:
+            self._ranked[name] = mixing.from_draws(self._draws[name])
+        return self._ranked[name]
 
     def problems(self) -> list[str]:
-        """What the run and then the diagnostics found wrong, with remedies. Empty if sound."""
+        """What the run and then the diagnostics found wrong, with remedies. Empty if sound.
+
+        A thinned store is not held against a run. With 8 or more chains, R-hat and ESS are then
+        judged from the chains' means over all the draws. With fewer, stored draws that look
+        independent pass, however few they are.
+        """
         found = list(self._run_problems)
-        if self._draws_seen * self.num_chains < diagnostics.MIN_ESS and self.num_draws < 4:
+        exact, from_means = bool(self.info.get("exact")), self._means_tell_more()
+        is_long = self._draws_seen * self.num_chains >= diagnostics.MIN_ESS
+        if not is_long and self.num_draws < mixing.MIN_DRAWS:
             found.append("there are too few draws for an effective sample size (ESS). Run longer.")
-        for name, site in self.diagnostics().items():
-            mixing = diagnostics.mixing_problems(name, site["r_hat"], site["ess"])
-            found += mixing
-            found += diagnostics.bias_problems(name, site["bias"], site["bias_error"], bool(mixing))
+        for name, site in self._statistics.items():
+            mixed, draws = self._mixing(name, from_means), self._draws[name]
+            slow = diagnostics.mixing_problems(
+                name, mixed, draws, is_long and not from_means, exact
+            )
+            found += slow
+            if not exact:
+                found += diagnostics.bias_problems(name, site.bias, site.bias_error, bool(slow))
         return list(dict.fromkeys(found))
 
     def summary(self, prob: float = 0.95) -> Summary:
@@ -186,7 +218,7 @@ class Posterior:
                     "mean": self.mean[name],
                     "std": self.std[name],
                     **dict(zip(labels, quantiles[name], strict=True)),
-                    **{key: site[key] for key in ("ess", "r_hat", "bias")},
+                    **{key: site[key] for key in ("ess", "ess_tail", "r_hat", "bias")},
                 }
                 for name, site in self.diagnostics().items()
             }

@@ -122,7 +122,7 @@ def test_compiling_is_announced_and_cached_and_imports_are_lazy(tmp_path):
 
 
 def test_kernels_compile_where_no_cache_can_be_written():
-    from torch_spla.kernels.cpu.compiler import kernel
+    from torch_spla.kernels.cpu.loops.compiler import kernel
 
     scope = {}
     exec("def twice(x): return 2 * x", scope)  # Numba finds no cache folder for this either

@@ -5,7 +5,7 @@ import scipy.stats
 import torch
 
 from torch_spla import SPLASampler
-from torch_spla.kernels.cpu import philox, simd
+from torch_spla.kernels.cpu.loops import philox, simd
 from torch_spla.kernels.randomness import Key
 from torch_spla.kernels.updates import normal_like
 

@@ -1,14 +1,14 @@
-"""Which implementation a tensor gets, and how Numba sees its memory."""
+"""Which implementation a tensor gets."""
 
-import functools
-import importlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
+
+from .cpu import BACKEND as CPU
+from .interface import Backend
+from .torch import BACKEND as TORCH
 
 _torch_only = False
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
@@ -36,31 +36,5 @@ def uses_numba(x: Tensor) -> bool:
     )
 
 
-@functools.cache
-def cpu(module: str) -> Any:
-    """A module of Numba kernels, imported on first use."""
-    return importlib.import_module(f"{__package__}.cpu.{module}")
-
-
-def memory(x: Tensor) -> np.ndarray | None:
-    """The elements of `x` in memory order, sharing its storage; None if they have gaps."""
-    array = x.detach().numpy()
-    if not array.flags.c_contiguous:
-        array = array.transpose(np.argsort(array.strides)[::-1])
-    return array.reshape(-1) if array.flags.c_contiguous else None
-
-
-def laid_out_like(x: Tensor, other: Tensor) -> Tensor:
-    """`other` with the shape, dtype and strides of `x`, copied only if they differ."""
-    if other.shape == x.shape and other.dtype == x.dtype:
-        if other.stride() == x.stride() or (other.is_contiguous() and x.is_contiguous()):
-            return other
-        strides = zip(x.shape, x.stride(), other.stride(), strict=True)
-        if all(size == 1 or ours == theirs for size, ours, theirs in strides):
-            return other
-    return torch.empty_like(x).copy_(other)
-
-
-def mark_modified(x: Tensor) -> None:
-    """A write through NumPy skips autograd's version counter, which guards a stale backward."""
-    torch.autograd.graph.increment_version(x)
+def backend_for(x: Tensor) -> Backend:
+    return CPU if uses_numba(x) else TORCH

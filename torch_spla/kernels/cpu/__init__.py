@@ -1,1 +1,6 @@
-"""Numba kernels on NumPy arrays. Importing this package imports Numba, so it is done on use."""
+"""Kernels for CPU tensors: they hand the tensors' memory to the Numba loops in `loops/`."""
+
+from ..interface import Backend
+from . import edges, rows, updates
+
+BACKEND = Backend(edges, rows, updates)

@@ -1,172 +1,53 @@
-"""Total variation over a list of edges, on `x` of shape `[nodes, features, chains]`.
+"""Total variation over edges, one edge at a time."""
 
-`edges` is `(source, target, weight)`. An empty `weight` means ones; empty `steps`, one step size.
-"""
-
-import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from .compiler import inline, kernel
-from .simd import load, maximum, minimum, prefetch, store, times_sign
+from ..operands import Edges, Step
+from ..threads import split_range
+from ..torch import edges as twin
+from . import loops
+from .loops.arguments import EdgeArrays
+from .memory import mark_modified
 
-CACHED, AHEAD = 2**19, 48  # over so many numbers, a sweep fetches so many edges ahead
-
-
-def for_lanes(lanes: int) -> Any:
-    """The two operations on one edge, for `lanes` columns that start at offsets `u` and `v`."""
-
-    @inline
-    def close_gap(x: Any, u: int, v: int, limit: float, share: float) -> None:
-        """The edge's prox: the gap closes by at most `limit`, and `u` moves `share` of that."""
-        at_u, at_v = load(x, u, lanes), load(x, v, lanes)
-        closed = minimum(maximum(at_u - at_v, -limit), limit)
-        moved = closed * share
-        store(x, u, at_u - moved)
-        store(x, v, at_v + (closed - moved))
-
-    @inline
-    def add_flow(out: Any, x: Any, u: int, v: int, weight: float) -> None:
-        """Add the subgradient of `weight * |x_u - x_v|` to `out`."""
-        flow = times_sign(weight, load(x, u, lanes) - load(x, v, lanes))
-        store(out, u, load(out, u, lanes) + flow)
-        store(out, v, load(out, v, lanes) - flow)
-
-    return close_gap, add_flow
+_ONES = np.empty(0, np.float32)
 
 
-_close_1, _flow_1 = for_lanes(1)
-_close_16, _flow_16 = for_lanes(16)
+def edge_arrays(edges: Edges) -> EdgeArrays:
+    weight = edges.weight
+    if weight is not None and weight.dtype != torch.float64:
+        weight = weight.float()
+    source, target = edges.source.numpy().view(np.uint32), edges.target.numpy().view(np.uint32)
+    return EdgeArrays(source, target, _ONES if weight is None else weight.detach().numpy())
 
 
-@inline
-def _edge(edges: Any, edge: int, steps: Any, scale: Any) -> Any:
-    source, target, weight = edges
-    u, v = source[edge], target[edge]
-    limit = scale * weight[edge] if weight.size else scale
-    if steps.size:
-        both = steps[u] + steps[v]
-        return u, v, limit * both, steps[u] / both
-    return u, v, limit + limit, np.float32(0.5)
-
-
-@kernel
-def sweep(start: int, stop: int, x: Any, edges: Any, steps: Any, scale: Any, back: bool) -> None:
-    """Each edge's prox in turn, on the columns `start` to `stop` of `x` as `[nodes, width]`."""
-    count, width = edges[0].size, x.shape[1] * x.shape[2]
-    first, stride = (count - 1, -1) if back else (0, 1)
-    if width == 1 and not (back or steps.size or edges[2].size):  # the commonest case
-        source, target, _ = edges
-        far = count - AHEAD if x.size > CACHED else 0
-        for edge in range(count):
-            if edge < far:
-                prefetch(x, source[np.uint64(edge + AHEAD)])
-                prefetch(x, target[np.uint64(edge + AHEAD)])
-            _close_1(x, source[edge], target[edge], scale + scale, np.float32(0.5))
-    elif width == 1:
-        for i in range(count):
-            u, v, limit, share = _edge(edges, np.uint64(first + stride * i), steps, scale)
-            _close_1(x, u, v, limit, share)
-    elif stop - start == 16:
-        for i in range(count):
-            u, v, limit, share = _edge(edges, np.uint64(first + stride * i), steps, scale)
-            _close_16(x, u * width + start, v * width + start, limit, share)
-    else:
-        whole = stop - (stop - start) % 16
-        for i in range(count):
-            u, v, limit, share = _edge(edges, np.uint64(first + stride * i), steps, scale)
-            for column in range(start, whole, 16):
-                _close_16(x, u * width + column, v * width + column, limit, share)
-            for column in range(whole, stop):
-                _close_1(x, u * width + column, v * width + column, limit, share)
-
-
-@kernel
-def sweep_coupled(x: Any, edges: Any, steps: Any, scale: Any, back: bool) -> None:
-    """The sweep for the Euclidean norm of each edge's difference of features."""
-    count = edges[0].size
-    for i in range(count):
-        u, v, limit, share = _edge(edges, count - 1 - i if back else i, steps, scale)
-        for chain in range(x.shape[2]):
-            squares = 0.0
-            for feature in range(x.shape[1]):
-                squares += (x[u, feature, chain] - x[v, feature, chain]) ** 2
-            fraction = 1.0 if squares <= limit * limit else limit / math.sqrt(squares)
-            for feature in range(x.shape[1]):
-                closed = (x[u, feature, chain] - x[v, feature, chain]) * fraction
-                x[u, feature, chain] -= closed * share
-                x[v, feature, chain] += closed * (1 - share)
-
-
-@kernel
-def add_subgradient(out: Any, x: Any, edges: Any, scale: Any) -> None:
-    source, target, weight = edges
-    width = x.shape[1] * x.shape[2]
-    whole = width - width % 16
-    for edge in range(source.size):
-        u, v = source[edge] * width, target[edge] * width
-        size = scale * weight[edge] if weight.size else scale
-        for column in range(0, whole, 16):
-            _flow_16(out, x, u + column, v + column, size)
-        for column in range(whole, width):
-            _flow_1(out, x, u + column, v + column, size)
-
-
-@kernel
-def dual_sweep(x: Any, flows: Any, edges: Any, steps: Any, scale: float, back: bool) -> None:
-    """Coordinate ascent on the dual of the full prox: each edge's flow in turn, for `x[nodes]`."""
-    source, target, weight = edges
-    first, stride = (source.size - 1, -1) if back else (0, 1)
-    for i in range(source.size):
-        edge = np.uint64(first + stride * i)
-        u, v = source[edge], target[edge]
-        limit = scale * weight[edge] if weight.size else scale
-        flow = min(max(flows[edge] + (x[u] - x[v]) / (steps[u] + steps[v]), -limit), limit)
-        change, flows[edge] = flow - flows[edge], flow
-        x[u] -= steps[u] * change
-        x[v] += steps[v] * change
-
-
-@kernel
-def dual_sweep_coupled(
-    x: Any, flows: Any, edges: Any, steps: Any, scale: float, back: bool
+def sweep_(
+    x: Tensor, edges: Edges, step: Step, coupled: bool, matchings: Sequence[int], back: bool
 ) -> None:
-    """`dual_sweep` for `x[nodes, features]`, each edge's flow being held to a Euclidean ball."""
-    source, target, weight = edges
-    wanted = np.empty(x.shape[1])
-    for i in range(source.size):
-        edge = source.size - 1 - i if back else i
-        u, v = source[edge], target[edge]
-        limit, squares = scale * weight[edge] if weight.size else scale, 0.0
-        for k in range(wanted.size):
-            wanted[k] = flows[edge, k] + (x[u, k] - x[v, k]) / (steps[u] + steps[v])
-            squares += wanted[k] ** 2
-        fraction = 1.0 if squares <= limit * limit else limit / math.sqrt(squares)
-        for k in range(wanted.size):
-            change = wanted[k] * fraction - flows[edge, k]
-            flows[edge, k] += change
-            x[u, k] -= steps[u] * change
-            x[v, k] += steps[v] * change
+    assert x.is_contiguous()
+    array = x.detach().numpy()
+    if isinstance(step, Tensor):
+        steps, scale = step.to(x.dtype).contiguous().numpy(), edges.scale
+    else:
+        steps, scale = np.empty(0, array.dtype), edges.scale * step
+    given = (array, edge_arrays(edges), steps, array.dtype.type(scale), back)
+    if coupled:
+        loops.edges.sweep_coupled(*given)
+    else:
+        width = x.shape[1] * x.shape[2]
+        work = width * len(edges.source) // 4
+        split_range(loops.edges.sweep, width, *given, work=work, multiple=16)
+    mark_modified(x)
 
 
-@kernel
-def duality_gap(x: Any, flows: Any, edges: Any, scale: float) -> float:
-    """For `x[nodes, features]` and the feasible `flows[edges, features]` that lead to it."""
-    source, target, weight = edges
-    gap = 0.0
-    for edge in range(source.size):
-        squares = 0.0
-        for k in range(x.shape[1]):
-            difference = x[source[edge], k] - x[target[edge], k]
-            squares += difference * difference
-            gap -= flows[edge, k] * difference
-        gap += (scale * weight[edge] if weight.size else scale) * math.sqrt(squares)
-    return gap
-
-
-@kernel
-def extrapolate(now: Any, before: Any, share: float) -> None:
-    """Nesterov's step on flat arrays: `now` moves on by `share`, and `before` takes its value."""
-    for i in range(now.size):
-        now[i], before[i] = now[i] + share * (now[i] - before[i]), now[i]
+def subgradient(x: Tensor, edges: Edges, coupled: bool) -> Tensor:
+    if coupled:
+        return twin.subgradient(x, edges, coupled)
+    out = torch.zeros_like(x, memory_format=torch.contiguous_format)
+    array = x.detach().contiguous().numpy()
+    scale = array.dtype.type(edges.scale)
+    loops.edges.add_subgradient(out.numpy(), array, edge_arrays(edges), scale)
+    return out

@@ -1,26 +1,20 @@
-"""Piecewise linear losses of a linear model. `rows` is `(features, target, low, high)`."""
+"""Piecewise linear losses of a linear model, the chains split over threads."""
 
-from typing import Any
+import numpy as np
+from torch import Tensor
 
-from .compiler import kernel
+from ..operands import Rows, Step
+from ..threads import split_range
+from . import loops
+from .loops.arguments import RowArrays
+from .memory import mark_modified
 
 
-@kernel
-def sweep(start: int, stop: int, x: Any, rows: Any, steps: Any, back: bool) -> None:
-    """Each row's prox in turn, on the chains `start` to `stop` of `x[chains, features]`."""
-    features, target, low, high = rows
-    sets, count, width = features.shape
-    for chain in range(start, stop):
-        own, point = chain % sets, x[chain]
-        for i in range(count):
-            row = count - 1 - i if back else i
-            a = features[own, row]
-            fitted, reach = 0.0, 0.0
-            for j in range(width):
-                fitted += a[j] * point[j]
-                reach += a[j] * a[j] * steps[j]
-            if reach > 0:
-                slope = (fitted - target[own, row]) / reach
-                slope = min(max(slope, low[own, row]), high[own, row])
-                for j in range(width):
-                    point[j] -= slope * (steps[j] * a[j])
+def sweep_(x: Tensor, rows: Rows, step: Step, back: bool) -> None:
+    assert x.is_contiguous()
+    array = x.detach().numpy()
+    steps = np.full(x.shape[1], step.numpy() if isinstance(step, Tensor) else step, array.dtype)
+    arrays = RowArrays(*[part.detach().contiguous().numpy() for part in rows])
+    work = x.numel() * rows.target.shape[1]
+    split_range(loops.rows.sweep, len(x), array, arrays, steps, back, work=work)
+    mark_modified(x)

@@ -1,139 +1,31 @@
-"""One-off passes over an edge list."""
-
-from typing import Any
+"""Orders, components and degrees of a graph on the CPU."""
 
 import numpy as np
 
-from .compiler import inline, kernel
-from .simd import trailing_zeros
-
-_TILE_BITS = 12  # 4,096 nodes, whose chains stay in the second-level cache
-_FEW_NODES, _GRID_DEGREE = 2**14, 4
+from ..operands import Edges
+from . import loops
+from .edges import edge_arrays
 
 
-@inline
-def _colour(source: Any, target: Any, edges: Any, used: Any, colours: Any) -> int:
-    """Colour the listed edges so that no two at a node agree, and return the number of colours.
-
-    An edge takes the first of 64 colours that both its ends have free, and failing that the next
-    colour above all that its ends use. Either way the cost per edge is constant.
-    """
-    count = 0
-    for i in range(edges.size):
-        u, v = source[edges[i]], target[edges[i]]
-        free = ~(used[u, 0] | used[v, 0])
-        if free:
-            bit = trailing_zeros(free)
-            used[u, 0] |= np.uint64(1) << bit
-            used[v, 0] |= np.uint64(1) << bit
-            colours[i] = bit
-        else:
-            used[u, 1] = used[v, 1] = max(used[u, 1], used[v, 1]) + np.uint64(1)
-            colours[i] = used[u, 1] + np.uint64(63)
-        count = max(count, int(colours[i]) + 1)
-    return count
+def order_by_key(keys: np.ndarray) -> np.ndarray:
+    """The order that sorts keys of the form `node << 32 | node`."""
+    return loops.topology.order_by_key(keys)
 
 
-@kernel
-def _counting_sort(items: Any, keys: Any, count: int, out: Any) -> Any:
-    """Put `items` into `out` in the order of their `keys`, and return where each key starts."""
-    starts = np.zeros(count + 2, np.int64)
-    for i in range(items.size):
-        starts[keys[i] + 2] += 1
-    for slot in range(2, count + 2):
-        starts[slot] += starts[slot - 1]
-    for i in range(items.size):
-        out[starts[keys[i] + 1]] = items[i]
-        starts[keys[i] + 1] += 1
-    return starts[:-1]
+def order_by_matching(
+    source: np.ndarray, target: np.ndarray, num_nodes: int
+) -> tuple[np.ndarray, list[int], np.ndarray]:
+    """An order in which neighbouring edges share no node, its matchings' bounds, and degrees."""
+    order, starts, degree = loops.topology.order_by_matching(source, target, num_nodes)
+    return order, starts.tolist(), degree
 
 
-@kernel
-def order_by_key(keys: Any) -> Any:
-    """The order that sorts keys of the form `node << 32 | node`, in linear time."""
-    order, by_low_half = np.empty(keys.size, np.int64), np.empty(keys.size, np.int64)
-    half, count = np.empty(keys.size, np.uint32), 0
-    for i in range(keys.size):
-        order[i], half[i] = i, keys[i] & 0xFFFFFFFF
-        count = max(count, max(keys[i] >> 32, keys[i] & 0xFFFFFFFF) + 1)
-    _counting_sort(order, half, count, by_low_half)
-    for i in range(keys.size):
-        half[i] = keys[by_low_half[i]] >> 32
-    _counting_sort(by_low_half, half, count, order)
-    return order
+def component_roots(edges: Edges, num_nodes: int) -> np.ndarray:
+    """For each node, the lowest node of its connected component. For edges on the CPU."""
+    source, target, _ = edge_arrays(edges)
+    return loops.topology.component_roots(source, target, num_nodes)
 
 
-@kernel
-def order_by_matching(source: Any, target: Any, num_nodes: int) -> Any:
-    """A permutation that groups the edges into matchings, where each starts, and the degrees.
-
-    A large graph is taken one tile of nodes at a time, an edge going with its end of lower degree:
-    the sweep then passes once through memory, and otherwise touches mostly hubs. A grid is not,
-    since its few whole matchings run through memory in order anyway, and suit a GPU.
-    """
-    degree, largest = np.zeros(num_nodes, np.int32), 0
-    for edge in range(source.size):
-        for node in (source[edge], target[edge]):
-            degree[node] += 1
-            largest = max(largest, degree[node])
-    keys, by_tile = np.zeros(source.size, np.uint32), np.empty(source.size, np.int64)
-    order = np.empty(source.size, np.int64)
-    tiled = num_nodes > _FEW_NODES and largest > _GRID_DEGREE
-    for edge in range(source.size):
-        u, v = source[edge], target[edge]
-        order[edge] = edge
-        if tiled:
-            keys[edge] = (u if degree[u] <= degree[v] else v) >> _TILE_BITS
-    tiles = _counting_sort(order, keys, (num_nodes >> _TILE_BITS) + 1, by_tile)
-
-    used, bounds, count = (
-        np.zeros((num_nodes, 2), np.uint64),
-        np.zeros(source.size + 1, np.int64),
-        1,
-    )
-    for tile in range(tiles.size - 1):
-        edges = by_tile[tiles[tile] : tiles[tile + 1]]
-        colours = _colour(source, target, edges, used, keys)
-        for end in _counting_sort(edges, keys, colours, order[tiles[tile] :])[1:]:
-            bounds[count] = tiles[tile] + end
-            count += 1
-        for edge in edges:
-            for node in (source[edge], target[edge]):
-                used[node, 0] = used[node, 1] = 0
-    return order, bounds[:count], degree
-
-
-@inline
-def _root(parent: Any, node: int) -> int:
-    while parent[node] != node:
-        parent[node] = parent[parent[node]]
-        node = parent[node]
-    return node
-
-
-@kernel
-def component_roots(source: Any, target: Any, num_nodes: int) -> Any:
-    """For each node, the lowest node of its connected component."""
-    parent = np.empty(num_nodes, np.uint32)
-    for node in range(num_nodes):
-        parent[node] = node
-    for edge in range(source.size):
-        u, v = source[edge], target[edge]
-        if parent[u] != parent[v]:
-            u, v = _root(parent, u), _root(parent, v)
-            parent[max(u, v)] = min(u, v)
-    for node in range(num_nodes):
-        parent[node] = parent[parent[node]]
-    return parent
-
-
-@kernel
-def weighted_degrees(source: Any, target: Any, weight: Any, num_nodes: int) -> Any:
-    """For each node, the sum of its edges' weights and of their squares. No weights means ones."""
-    sums = np.zeros((num_nodes, 2))
-    for edge in range(source.size):
-        size = weight[edge] if weight.size else 1.0
-        for node in (source[edge], target[edge]):
-            sums[node, 0] += size
-            sums[node, 1] += size * size
-    return sums
+def weighted_degrees(edges: Edges, num_nodes: int) -> np.ndarray:
+    """Two rows: each node's sum of weights, and of their squares. For edges on the CPU."""
+    return loops.topology.weighted_degrees(*edge_arrays(edges), num_nodes).T

@@ -1,166 +1,81 @@
-"""Many momentum steps of graph trend filtering in one call, with their running sums.
-
-Chains come in blocks of WIDTH, each block a flat `[nodes, WIDTH]` array, so an edge is one vector
-operation for a block and a thread runs its blocks without waiting for any other.
-"""
-
-from typing import Any
+"""The memory of the fused trend filtering kernel, and its calls."""
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from ..trend import WIDTH
-from .compiler import inline, kernel
-from .edges import AHEAD, CACHED, for_lanes
-from .philox import BLOCK, LANES, normals
-from .simd import convert, load, prefetch, repeat, store, total
+from ..operands import Edges
+from ..threads import split_range
+from . import loops
+from .edges import edge_arrays
+from .loops.arguments import WIDTH, TrendEdges, TrendNodes, TrendPlan, TrendRecord
 
-_NODES = LANES // WIDTH  # in one full vector
-_COPIED_AT_ONCE = 256  # nodes, whose chains stay in the first-level cache
-_close_gap, _add_flow = for_lanes(WIDTH)
-
-
-@inline
-def _per_node(values: Any, i: int) -> Any:
-    return repeat(load(values, i >> 3, _NODES), WIDTH)
+BLOCKS = 2
+CHAINS = BLOCKS * WIDTH
+_PADDING = 8  # nodes that share one call of the noise generator
 
 
-@inline
-def _sweep_from(proposal: Any, edges: Any, first: int, stride: int) -> None:
-    source, target, _, limit, share = edges
-    far = source.size - AHEAD if proposal.size > CACHED else 0
-    for i in range(far):
-        edge, ahead = np.uint64(first + stride * i), np.uint64(first + stride * (i + AHEAD))
-        prefetch(proposal, source[ahead] * WIDTH)
-        prefetch(proposal, target[ahead] * WIDTH)
-        _close_gap(proposal, source[edge] * WIDTH, target[edge] * WIDTH, limit[edge], share[edge])
-    for i in range(max(far, 0), source.size):
-        edge = np.uint64(first + stride * i)
-        _close_gap(proposal, source[edge] * WIDTH, target[edge] * WIDTH, limit[edge], share[edge])
+def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Zeros that start on a cache line, so that no node's chains straddle two."""
+    size = int(np.prod(shape)) * dtype.itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
-@inline
-def _sweep(proposal: Any, edges: Any, back: bool) -> None:
-    # Two copies of the loop, each with a constant stride.
-    if back:
-        _sweep_from(proposal, edges, edges[0].size - 1, -1)
-    else:
-        _sweep_from(proposal, edges, 0, 1)
+class FusedTrend:
+    """CHAINS chains of exp(-precision * (x - y)^2 / 2 - TV(x)), in the dtype of `start`."""
 
+    def __init__(
+        self, start: np.ndarray, y: np.ndarray, precision: np.ndarray, edges: Edges, seed: int
+    ) -> None:
+        self.size, self.seed, self.dtype = len(y), seed, start.dtype
+        padded = -(-self.size // _PADDING) * _PADDING
+        self._nodes = TrendNodes(*np.zeros((len(TrendNodes._fields), padded), self.dtype))
+        self._nodes.y[: self.size], self._nodes.precision[: self.size] = y, precision
+        self._state = _aligned_zeros((3, BLOCKS, padded * WIDTH), self.dtype)
+        self._state[0, :, : self.size * WIDTH] = np.repeat(start, WIDTH)
+        self.sums = _aligned_zeros((4, BLOCKS, padded * WIDTH), self.dtype)
+        source, target, self._weight = edge_arrays(edges)
+        self._edges = TrendEdges(source, target, *np.empty((3, len(source)), self.dtype))
+        self._steps: np.ndarray | None = None
+        self.work = CHAINS * self.size + 5 * len(source)  # of a step, in elements of a noise pass
 
-@inline
-def _propose(x: Any, proposal: Any, nodes: Any) -> None:
-    y, _, pull, _, _, _ = nodes
-    for i in range(0, x.size, LANES):
-        here = load(x, i, LANES)
-        store(proposal, i, here - (here - _per_node(y, i)) * _per_node(pull, i))
+    def by_block(self, array: np.ndarray) -> np.ndarray:
+        """A view `[BLOCKS, WIDTH, nodes]` of one of the state's or the sums' arrays."""
+        return array.reshape(BLOCKS, -1, WIDTH)[:, : self.size].transpose(0, 2, 1)
 
+    def positions(self) -> Tensor:
+        return torch.from_numpy(self.by_block(self._state[0]).reshape(CHAINS, self.size))
 
-@inline
-def _move(x: Any, velocity: Any, proposal: Any, nodes: Any, key: Any) -> None:
-    """The momentum rule, and the next step's gradient move while `x` is at hand."""
-    y, _, pull, momentum, spread, _ = nodes
-    for block in range(0, x.size, BLOCK):
-        i = block
-        for normal in normals(key[0], key[1], key[2], block):
-            old = load(x, i, LANES)
-            kicked = load(velocity, i, LANES) + (load(proposal, i, LANES) - old)
-            noise = convert(normal, x.dtype) * _per_node(spread, i)
-            refreshed = kicked * _per_node(momentum, i) + noise
-            new = old + (kicked + refreshed)
-            store(velocity, i, refreshed)
-            store(x, i, new)
-            store(proposal, i, new - (new - _per_node(y, i)) * _per_node(pull, i))
-            i += LANES
+    def set_rule(self, lam: float, steps: np.ndarray, momentum: np.ndarray) -> None:
+        nodes, size = self._nodes, self.size
+        nodes.pull[:size], nodes.momentum[:size] = steps * nodes.precision[:size], momentum
+        nodes.spread[:size] = np.sqrt((1 - momentum**2) * steps / 2)
+        if self._steps is not None:  # the velocity's thermal size follows the step
+            growth = np.sqrt(steps / self._steps).astype(self.dtype)
+            self._state[1, :, : self.size * WIDTH] *= np.repeat(growth, WIDTH)
+        self._steps = steps
+        self._edges.weight[:] = lam * self._weight if self._weight.size else lam
+        loops.trend.edge_constants(self._edges, steps.astype(self.dtype))
 
+    def across_chains(self, values: np.ndarray) -> tuple[Tensor, Tensor]:
+        """Each node's mean and sample variance over the chains."""
+        mean, variance = np.empty((2, self.size), self.dtype)
+        work = CHAINS * self.size // 4
+        split_range(loops.trend.across_chains, self.size, values, mean, variance, work=work)
+        return torch.from_numpy(mean), torch.from_numpy(variance)
 
-@inline
-def _add_position(x: Any, first: Any, second: Any, centre: Any) -> None:
-    for i in range(0, x.size, LANES):
-        offset = load(x, i, LANES) - _per_node(centre, i)
-        store(first, i, load(first, i, LANES) + offset)
-        store(second, i, load(second, i, LANES) + offset * offset)
+    def restart_sums(self) -> Tensor:
+        """Zero the sums, and centre them on the chains' present mean, which is returned."""
+        self.sums.fill(0)
+        centre = self.across_chains(self._state[0])[0]
+        self._nodes.centre[: self.size] = centre.numpy()
+        return centre
 
-
-@inline
-def _add_slope(x: Any, slope: Any, virial: Any, fisher: Any, nodes: Any, edges: Any) -> None:
-    """Add the products of the exact subgradient of the potential, using `slope` as scratch."""
-    y, precision, _, _, _, centre = nodes
-    source, target, weight, _, _ = edges
-    for i in range(0, x.size, LANES):
-        store(slope, i, (load(x, i, LANES) - _per_node(y, i)) * _per_node(precision, i))
-    far = source.size - AHEAD if x.size > CACHED else 0
-    for edge in range(source.size):
-        if edge < far:
-            for node in (source[np.uint64(edge + AHEAD)], target[np.uint64(edge + AHEAD)]):
-                prefetch(x, node * WIDTH)
-                prefetch(slope, node * WIDTH)
-        _add_flow(slope, x, source[edge] * WIDTH, target[edge] * WIDTH, weight[edge])
-    for i in range(0, x.size, LANES):
-        here, offset = load(slope, i, LANES), load(x, i, LANES) - _per_node(centre, i)
-        store(virial, i, load(virial, i, LANES) + here * offset)
-        store(fisher, i, load(fisher, i, LANES) + here * here)
-
-
-@inline
-def _copy_draw(x: Any, draws: Any, block: int, slot: int, offset: Any, unit: float) -> None:
-    size = draws.shape[2]
-    for start in range(0, size, _COPIED_AT_ONCE):
-        for lane in range(WIDTH):
-            draw = draws[block * WIDTH + lane, slot]
-            for node in range(np.uint64(start), np.uint64(min(size, start + _COPIED_AT_ONCE))):
-                draw[node] = offset[node] + unit * x[node * np.uint64(WIDTH) + np.uint64(lane)]
-
-
-@kernel
-def advance(
-    start: int, stop: int, state: Any, nodes: Any, edges: Any, key: Any, plan: Any, record: Any
-) -> None:
-    """Run the blocks `start` to `stop` for `count` draws of `thin` steps.
-
-    Draws are numbered on from `seen`. Each is added to the sums, every `slope_every`-th has its
-    slope added, and every `stride`-th is stored, unless `draws` is empty.
-    """
-    seed, first_step = key
-    count, thin, seen, slope_every, stride = plan
-    sums, draws, offset, unit = record
-    for block in range(start, stop):
-        x, velocity, proposal = state[0, block], state[1, block], state[2, block]
-        step = first_step
-        _propose(x, proposal, nodes)
-        for draw in range(seen + 1, seen + count + 1):
-            for _ in range(thin):
-                _sweep(proposal, edges, step & 1 == 1)
-                _move(x, velocity, proposal, nodes, (seed, step, block))
-                step += 1
-            _add_position(x, sums[0, block], sums[1, block], nodes[5])
-            if draw % slope_every == 0:
-                _add_slope(x, proposal, sums[2, block], sums[3, block], nodes, edges)
-                _propose(x, proposal, nodes)
-            if draws.size and draw % stride == 0:
-                _copy_draw(x, draws, block, draw // stride - 1, offset, unit)
-
-
-@kernel
-def across_chains(start: int, stop: int, values: Any, mean: Any, variance: Any) -> None:
-    """Each node's mean and sample variance over the chains of `values[blocks, nodes * WIDTH]`."""
-    chains = values.shape[0] * WIDTH
-    for node in range(start, stop):
-        first = load(values, node * WIDTH, WIDTH)
-        for block in range(1, values.shape[0]):
-            first += load(values, block * values.shape[1] + node * WIDTH, WIDTH)
-        mean[node] = total(first) / chains
-        second = first * 0
-        for block in range(values.shape[0]):
-            deviation = load(values, block * values.shape[1] + node * WIDTH, WIDTH) - mean[node]
-            second += deviation * deviation
-        variance[node] = total(second) / (chains - 1)
-
-
-@kernel
-def edge_constants(edges: Any, steps: Any) -> None:
-    """Fill each edge's `limit` and `share` for the nodes' step sizes."""
-    source, target, weight, limit, share = edges
-    for edge in range(source.size):
-        both = steps[source[edge]] + steps[target[edge]]
-        limit[edge] = weight[edge] * both
-        share[edge] = steps[source[edge]] / both
+    def advance(
+        self, step: int, plan: tuple[int, ...], draws: np.ndarray, units: tuple[np.ndarray, float]
+    ) -> None:
+        """Run on from `step`. `plan` is a `TrendPlan`, and `units` a `TrendRecord`'s last two."""
+        plan, record = TrendPlan(*plan), TrendRecord(self.sums, draws, *units)
+        given = (self._state, self._nodes, self._edges, self.seed, step, plan, record)
+        split_range(loops.trend.advance, BLOCKS, *given, work=self.work * plan.draws * plan.thin)

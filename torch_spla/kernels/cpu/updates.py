@@ -1,75 +1,68 @@
-"""The elementwise part of a step, in one pass over flat arrays.
-
-An empty array stands for an absent one: no gradient, no velocity, or one step size for all.
-"""
-
-import math
-from typing import Any
+"""The elementwise part of both update rules, in one pass that also draws the noise."""
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from .compiler import inline, kernel
-from .philox import BLOCK, LANES, normals
-from .simd import convert, load, maximum, minimum, sqrt, store, total
-
-
-@inline
-def _update_blocks(arrays: Any, start: int, stop: int, offset: int, rule: Any, key: Any) -> bool:
-    x, source, velocity, steps = arrays
-    lr, grad_scale, l1, temperature, momentum, source_is_proposal = rule
-    seed, step, stream = key
-    variance = (1 - momentum**2) * temperature / 2 if velocity.size else 2 * temperature
-    zero = convert(normals(0, 0, 0, 0)[0], x.dtype) * 0
-    not_finite, gamma, spread = zero, zero + lr, zero + math.sqrt(variance * lr)
-    for block in range(start, stop, BLOCK):
-        i = block
-        for normal in normals(seed, step, stream, block + offset):
-            if steps.size:
-                gamma = load(steps, i, LANES)
-                spread = sqrt(gamma * variance)
-            noise = convert(normal, x.dtype) * spread
-            old = load(x, i, LANES)
-            given = load(source, i, LANES) if source.size else zero
-            moved = given if source_is_proposal else old - given * (gamma * grad_scale)
-            if velocity.size == 0:
-                moved += noise
-            if l1 > 0:
-                moved -= minimum(maximum(moved, gamma * -l1), gamma * l1)
-            if velocity.size:
-                kicked = load(velocity, i, LANES) + (moved - old)
-                refreshed = kicked * momentum + noise
-                store(velocity, i, refreshed)
-                moved = old + (kicked + refreshed)
-            store(x, i, moved)
-            not_finite += moved * 0
-            i += LANES
-    return total(not_finite) == 0
+from ..operands import Rule
+from ..randomness import Key
+from ..threads import split_range
+from ..torch.updates import descend_, update_with_noise_
+from . import loops
+from .loops.arguments import UpdateArrays, UpdateRule
+from .memory import laid_out_like, mark_modified, memory
 
 
-@kernel
-def _padded(array: Any, start: int, stop: int) -> Any:
-    buffer = np.zeros(BLOCK if array.size else 0, array.dtype)
-    for i in range(start, min(stop, array.size)):
-        buffer[i - start] = array[i]
-    return buffer
+def update_(
+    x: Tensor,
+    key: Key,
+    rule: Rule,
+    grad: Tensor | None,
+    l1: float,
+    velocity: Tensor | None,
+    proposal: Tensor | None,
+) -> bool:
+    flat = None if isinstance(rule.momentum, Tensor) else memory(x)
+    if flat is None:
+        update_with_noise_(x, normal_like(x, key), rule, grad, l1, velocity, proposal)
+        return True
+    if grad is not None and grad.is_sparse:
+        if velocity is None:
+            descend_(x, grad, rule)
+        else:
+            proposal = descend_(x.clone(), grad, rule)
+        grad = None
+
+    absent = flat[:0]
+
+    def alike(tensor: Tensor | None) -> np.ndarray:
+        array = absent if tensor is None else memory(laid_out_like(x, tensor))
+        assert array is not None  # it is laid out like x, which has no gaps
+        return array
+
+    source = grad if proposal is None else proposal
+    steps, lr = (rule.lr, 0.0) if isinstance(rule.lr, Tensor) else (None, rule.lr)
+    own_velocity = None if velocity is None else laid_out_like(x, velocity)
+    arrays = UpdateArrays(flat, alike(source), alike(own_velocity), alike(steps))
+    numbers = UpdateRule(
+        float(lr),
+        float(rule.grad_scale),
+        float(l1),
+        float(rule.temperature),
+        float(rule.momentum or 0.0),
+        proposal is not None,
+    )
+    size, block = flat.size, loops.philox.BLOCK
+    finite = split_range(
+        loops.updates.update, size, arrays, numbers, key, work=size, multiple=block
+    )
+    if velocity is not None and own_velocity is not None and own_velocity is not velocity:
+        velocity.copy_(own_velocity)
+    mark_modified(x)
+    return all(finite)
 
 
-@kernel
-def update(start: int, stop: int, arrays: Any, rule: Any, key: Any) -> bool:
-    """Update `x[start:stop]` in place, and say whether all of it is still finite."""
-    whole = stop - (stop - start) % BLOCK
-    finite = _update_blocks(arrays, start, whole, 0, rule, key)
-    if whole < stop:
-        x, source, velocity, steps = arrays
-        tail = (
-            _padded(x, whole, stop),
-            _padded(source, whole, stop),
-            _padded(velocity, whole, stop),
-            _padded(steps, whole, stop),
-        )
-        finite &= _update_blocks(tail, 0, BLOCK, whole, rule, key)
-        for i in range(whole, stop):
-            x[i] = tail[0][i - whole]
-            if velocity.size:
-                velocity[i] = tail[2][i - whole]
-    return finite
+def normal_like(x: Tensor, key: Key) -> Tensor:
+    noise = torch.zeros_like(x)
+    update_(noise, key, Rule(0.5, None, 1.0), None, 0.0, None, None)
+    return noise

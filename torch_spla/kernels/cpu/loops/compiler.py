@@ -4,7 +4,7 @@ import hashlib
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
@@ -12,19 +12,20 @@ from numba.core import event
 # Numba checks a cached kernel against its own file only, but kernels inline their neighbours.
 _SOURCES = sorted(Path(__file__).parent.glob("*.py"))
 _DIGEST = hashlib.sha1(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:10]
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls.
 
     Not `parallel=True`: that resets torch's thread count and kills forked DataLoader workers.
     """
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return numba.njit(function, cache=True, **_OPTIONS)
+        return cast(_Function, numba.njit(function, cache=True, **_OPTIONS))
     except RuntimeError:  # no writable cache folder
-        return numba.njit(function, **_OPTIONS)
+        return cast(_Function, numba.njit(function, **_OPTIONS))
 
 
 def inline(function: Callable[..., Any]) -> Any:

@@ -1,0 +1,16 @@
+"""Numba loops on NumPy arrays. Each module loads on first use, and Numba with it."""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from . import edges, philox, rows, topology, trend, updates
+
+__all__ = ["edges", "philox", "rows", "topology", "trend", "updates"]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f"{__name__}.{name}")

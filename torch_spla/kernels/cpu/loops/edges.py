@@ -1,0 +1,179 @@
+"""Total variation over a list of edges, on `x` of shape `[nodes, features, chains]`.
+
+Empty `steps` means one step size, which is then part of `scale`.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .arguments import EdgeArrays, Floats
+from .compiler import inline, kernel
+from .simd import load, maximum, minimum, prefetch, store, times_sign
+
+CACHED, AHEAD = 2**19, 48  # over so many numbers, a sweep fetches so many edges ahead
+
+
+def for_lanes(lanes: int) -> tuple[Callable[..., None], Callable[..., None]]:
+    """The two operations on one edge, for `lanes` columns that start at offsets `u` and `v`."""
+
+    @inline
+    def close_gap(x: Floats, u: int, v: int, limit: float, share: float) -> None:
+        """The edge's prox: the gap closes by at most `limit`, and `u` moves `share` of that."""
+        at_u, at_v = load(x, u, lanes), load(x, v, lanes)
+        closed = minimum(maximum(at_u - at_v, -limit), limit)
+        moved = closed * share
+        store(x, u, at_u - moved)
+        store(x, v, at_v + (closed - moved))
+
+    @inline
+    def add_flow(out: Floats, x: Floats, u: int, v: int, weight: float) -> None:
+        """Add the subgradient of `weight * |x_u - x_v|` to `out`."""
+        flow = times_sign(weight, load(x, u, lanes) - load(x, v, lanes))
+        store(out, u, load(out, u, lanes) + flow)
+        store(out, v, load(out, v, lanes) - flow)
+
+    return close_gap, add_flow
+
+
+_close_1, _flow_1 = for_lanes(1)
+_close_16, _flow_16 = for_lanes(16)
+
+
+@inline
+def _edge(
+    edges: EdgeArrays, edge: int, steps: Floats, scale: float
+) -> tuple[int, int, float, float | np.float32]:
+    source, target, weight = edges
+    u, v = source[edge], target[edge]
+    limit = scale * weight[edge] if weight.size else scale
+    if steps.size:
+        both = steps[u] + steps[v]
+        return u, v, limit * both, steps[u] / both
+    return u, v, limit + limit, np.float32(0.5)
+
+
+@kernel
+def sweep(
+    start: int, stop: int, x: Floats, edges: EdgeArrays, steps: Floats, scale: float, back: bool
+) -> None:
+    """Each edge's prox in turn, on the columns `start` to `stop` of `x` as `[nodes, width]`."""
+    count, width = edges.source.size, x.shape[1] * x.shape[2]
+    first, stride = (count - 1, -1) if back else (0, 1)
+    if width == 1 and not (back or steps.size or edges.weight.size):  # the commonest case
+        source, target, _ = edges
+        far = count - AHEAD if x.size > CACHED else 0
+        for edge in range(count):
+            if edge < far:
+                prefetch(x, source[np.uint64(edge + AHEAD)])
+                prefetch(x, target[np.uint64(edge + AHEAD)])
+            _close_1(x, source[edge], target[edge], scale + scale, np.float32(0.5))
+    elif width == 1:
+        for i in range(count):
+            u, v, limit, share = _edge(edges, np.uint64(first + stride * i), steps, scale)
+            _close_1(x, u, v, limit, share)
+    elif stop - start == 16:
+        for i in range(count):
+            u, v, limit, share = _edge(edges, np.uint64(first + stride * i), steps, scale)
+            _close_16(x, u * width + start, v * width + start, limit, share)
+    else:
+        whole = stop - (stop - start) % 16
+        for i in range(count):
+            u, v, limit, share = _edge(edges, np.uint64(first + stride * i), steps, scale)
+            for column in range(start, whole, 16):
+                _close_16(x, u * width + column, v * width + column, limit, share)
+            for column in range(whole, stop):
+                _close_1(x, u * width + column, v * width + column, limit, share)
+
+
+@kernel
+def sweep_coupled(x: Floats, edges: EdgeArrays, steps: Floats, scale: float, back: bool) -> None:
+    """The sweep for the Euclidean norm of each edge's difference of features."""
+    count = edges.source.size
+    for i in range(count):
+        u, v, limit, share = _edge(edges, count - 1 - i if back else i, steps, scale)
+        for chain in range(x.shape[2]):
+            squares = 0.0
+            for feature in range(x.shape[1]):
+                squares += (x[u, feature, chain] - x[v, feature, chain]) ** 2
+            fraction = 1.0 if squares <= limit * limit else limit / math.sqrt(squares)
+            for feature in range(x.shape[1]):
+                closed = (x[u, feature, chain] - x[v, feature, chain]) * fraction
+                x[u, feature, chain] -= closed * share
+                x[v, feature, chain] += closed * (1 - share)
+
+
+@kernel
+def add_subgradient(out: Floats, x: Floats, edges: EdgeArrays, scale: float) -> None:
+    source, target, weight = edges
+    width = x.shape[1] * x.shape[2]
+    whole = width - width % 16
+    for edge in range(source.size):
+        u, v = source[edge] * width, target[edge] * width
+        size = scale * weight[edge] if weight.size else scale
+        for column in range(0, whole, 16):
+            _flow_16(out, x, u + column, v + column, size)
+        for column in range(whole, width):
+            _flow_1(out, x, u + column, v + column, size)
+
+
+@kernel
+def dual_sweep(
+    x: Floats, flows: Floats, edges: EdgeArrays, steps: Floats, scale: float, back: bool
+) -> None:
+    """Coordinate ascent on the dual of the full prox: each edge's flow in turn, for `x[nodes]`."""
+    source, target, weight = edges
+    first, stride = (source.size - 1, -1) if back else (0, 1)
+    for i in range(source.size):
+        edge = np.uint64(first + stride * i)
+        u, v = source[edge], target[edge]
+        limit = scale * weight[edge] if weight.size else scale
+        flow = min(max(flows[edge] + (x[u] - x[v]) / (steps[u] + steps[v]), -limit), limit)
+        change, flows[edge] = flow - flows[edge], flow
+        x[u] -= steps[u] * change
+        x[v] += steps[v] * change
+
+
+@kernel
+def dual_sweep_coupled(
+    x: Floats, flows: Floats, edges: EdgeArrays, steps: Floats, scale: float, back: bool
+) -> None:
+    """`dual_sweep` for `x[nodes, features]`, each edge's flow being held to a Euclidean ball."""
+    source, target, weight = edges
+    wanted = np.empty(x.shape[1])
+    for i in range(source.size):
+        edge = source.size - 1 - i if back else i
+        u, v = source[edge], target[edge]
+        limit, squares = scale * weight[edge] if weight.size else scale, 0.0
+        for k in range(wanted.size):
+            wanted[k] = flows[edge, k] + (x[u, k] - x[v, k]) / (steps[u] + steps[v])
+            squares += wanted[k] ** 2
+        fraction = 1.0 if squares <= limit * limit else limit / math.sqrt(squares)
+        for k in range(wanted.size):
+            change = wanted[k] * fraction - flows[edge, k]
+            flows[edge, k] += change
+            x[u, k] -= steps[u] * change
+            x[v, k] += steps[v] * change
+
+
+@kernel
+def duality_gap(x: Floats, flows: Floats, edges: EdgeArrays, scale: float) -> float:
+    """For `x[nodes, features]` and the feasible `flows[edges, features]` that lead to it."""
+    source, target, weight = edges
+    gap = 0.0
+    for edge in range(source.size):
+        squares = 0.0
+        for k in range(x.shape[1]):
+            difference = x[source[edge], k] - x[target[edge], k]
+            squares += difference * difference
+            gap -= flows[edge, k] * difference
+        gap += (scale * weight[edge] if weight.size else scale) * math.sqrt(squares)
+    return gap
+
+
+@kernel
+def extrapolate(now: Floats, before: Floats, share: float) -> None:
+    """Nesterov's step on flat arrays: `now` moves on by `share`, and `before` takes its value."""
+    for i in range(now.size):
+        now[i], before[i] = now[i] + share * (now[i] - before[i]), now[i]

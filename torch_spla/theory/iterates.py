@@ -16,12 +16,8 @@ _PICKS = -1  # a stream that no parameter has, so that the picks are independent
 
 
 def _watched_step(chain: SamplerChain) -> dict[str, Tensor]:
-    seen: dict[str, Tensor] = {}
-    chain.sampler._before_prox = seen
-    try:
+    with chain.sampler.surroundings.watching_before_prox() as seen:
         chain.step(None)
-    finally:
-        chain.sampler._before_prox = None
     return seen
 
 

@@ -4,6 +4,7 @@ from torch import Tensor
 
 from ..sampler import SPLASampler
 from ..terms.base import ProxTerm
+from ..training.groups import each_parameter
 from ..training.sampler_chain import NOTHING_TRAINABLE
 
 Site = tuple[str, Tensor, list[ProxTerm]]
@@ -14,7 +15,7 @@ def algorithm_1(sampler: SPLASampler) -> tuple[float, list[Site]]:
     if not isinstance(sampler, SPLASampler):
         raise TypeError(f"sampler must be an SPLASampler, got {type(sampler).__name__}")
     sites, sizes = [], set()
-    for name, p, group in sampler._each():
+    for name, p, group in each_parameter(sampler.param_groups):
         if not p.requires_grad:
             continue
         if group["momentum"] is not None:
@@ -23,13 +24,13 @@ def algorithm_1(sampler: SPLASampler) -> tuple[float, list[Site]]:
             raise ValueError(
                 "the theorem is stated at temperature=1: divide the loss and the terms by it"
             )
-        for term in sampler._terms[p]:
+        for term in sampler.term_registry.terms[p]:
             if term.constraint:
                 raise ValueError(
                     f"{type(term).__name__} on {name!r} is a constraint, which the theorem does "
                     "not cover: it is not Lipschitz, and the sampler reflects in place of its prox"
                 )
-        sites.append((name, p, sampler._terms[p]))
+        sites.append((name, p, sampler.term_registry.terms[p]))
         sizes.add(float(group["lr"]))
     if not sites:
         raise ValueError(NOTHING_TRAINABLE)

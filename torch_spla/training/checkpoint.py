@@ -7,10 +7,10 @@ import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..terms.base import ProxTerm
+from .groups import Group, rule_of
 
 KEY, VERSION = "spla", 1
 Layout = Sequence[tuple[str, Tensor, Sequence[ProxTerm]]]  # each parameter's name, self and terms
@@ -74,11 +74,16 @@ def parameter_states(state_dict: Mapping[str, Any]) -> list[Mapping[str, Tensor]
     return [state_dict["state"].get(index, {}) for index in ids]
 
 
-def restored_state(p: Tensor, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """torch would cast these to the parameter's dtype, which loses half precision's extra bits."""
-    dtype = torch.promote_types(p.dtype, torch.float32)
-    kept = {key: value for key, value in state.items() if key != "master" or dtype != p.dtype}
-    return {key: torch.empty_like(p, dtype=dtype).copy_(value) for key, value in kept.items()}
+def settings(state_dict: Mapping[str, Any], defaults: Group) -> list[Group]:
+    """The saved groups as torch should load them, checked."""
+    foreign = (KEY, "param_names")  # names change when a module is wrapped
+    groups = [
+        defaults | {key: value for key, value in group.items() if key not in foreign}
+        for group in state_dict["param_groups"]
+    ]
+    for group in groups:
+        rule_of(group)
+    return groups
 
 
 def load_terms(saved: Mapping[str, Any], layout: Layout) -> None:

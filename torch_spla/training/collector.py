@@ -1,10 +1,11 @@
 """Draws collected while someone else's loop calls `step`."""
 
-from torch import nn
+from typing import Any
+
+from torch import Tensor, nn
 
 from .. import arguments
 from ..engine.chains import Sites, require_finite
-from ..integrators import Slope
 from ..posterior.draws import DrawStore
 from ..posterior.result import Posterior, warn_of
 from ..posterior.sums import Statistics, TensorSums
@@ -28,7 +29,7 @@ class DrawCollector:
             raise TypeError(f"module must be an nn.Module or None, got {type(module).__name__}")
         self._chain, self._module, self._steps = chain, module, 0
         if module is not None:
-            names = {p: name for name, p in module.named_parameters()}
+            names: dict[Tensor, str] = {p: name for name, p in module.named_parameters()}
             if not any(p in names for p, _ in chain.sites.values()):
                 raise ValueError("module has none of the sampler's trainable parameters")
             chain.sites = {names.get(site[0], name): site for name, site in chain.sites.items()}
@@ -43,14 +44,13 @@ class DrawCollector:
     def _draws_after(self, steps: int) -> bool:
         return steps > self._warmup and (steps - self._warmup) % self._thin == 0
 
-    def _before_step(self) -> None:
+    def before_step(self) -> None:
         is_due = (self._store.seen + 1) % self._chain.slope_every == 0
         if self._sums and is_due and self._draws_after(self._steps + 1):
             for name, x, slope in self._chain.slopes():
-                unknown = slope.unknown if isinstance(slope.unknown, float) else slope.unknown.cpu()
-                self._sums[name].add_slope(x.cpu(), Slope(slope.total.cpu(), unknown))
+                self._sums[name].add_slope(x.cpu(), slope.cpu())
 
-    def _after_step(self) -> None:
+    def after_step(self) -> None:
         self._steps += 1
         if not self._draws_after(self._steps):
             return
@@ -81,7 +81,11 @@ class DrawCollector:
         draws = self._store.stored()
         if self.active:  # further thinning would rewrite them
             draws = {name: kept.clone() for name, kept in draws.items()}
-        info = {"warmup_steps": self._warmup, "steps": self._store.seen * self._thin}
+        info: dict[str, Any] = {
+            "warmup_steps": self._warmup,
+            "steps": self._store.seen * self._thin,
+        }
+        info |= {"exact": False, "acceptance": None, "divergences": 0}
         posterior = Posterior(draws, statistics, self._store.seen, info)
         warn_of(posterior.problems())
         return posterior

@@ -7,8 +7,11 @@ import torch
 from torch import Tensor
 
 from ..engine.chains import Chains, Sites, Sums, require_scalar
-from ..integrators import Slope
+from ..integrators import Slope, slope
+from ..kernels.randomness import Key
 from ..posterior.sums import Estimates, Statistics
+from .groups import each_parameter, rule_of
+from .state import gradient
 
 Loss = Callable[[], Tensor] | None
 NOTHING_TRAINABLE = "no parameter has requires_grad=True, so all are frozen and none is sampled"
@@ -19,12 +22,15 @@ class SamplerChain(Chains):
         if loss is not None and not callable(loss):
             raise TypeError(f"loss must be a function of no arguments or None, got {loss!r}")
         self.sampler, self.loss, self.steps = sampler, loss, sampler.steps
-        self.sites = {name: (p, group) for name, p, group in sampler._each() if p.requires_grad}
+        held = each_parameter(sampler.param_groups)
+        self.sites = {name: (p, group) for name, p, group in held if p.requires_grad}
         if not self.sites:
             raise ValueError(NOTHING_TRAINABLE)
 
     def positions(self) -> Sites:
-        return {name: self.sampler._position(p) for name, (p, _) in self.sites.items()}
+        return {
+            name: self.sampler.parameter_states.position(p) for name, (p, _) in self.sites.items()
+        }
 
     def report(self, positions: Sites) -> Sites:
         return {name: x.to(self.sites[name][0].dtype) for name, x in positions.items()}
@@ -37,10 +43,15 @@ class SamplerChain(Chains):
 
     def slopes(self) -> Iterator[tuple[str, Tensor, Slope]]:
         """Each site's name, position and slope, from the gradients that the parameters hold."""
+        sampler = self.sampler
         for stream, (name, (p, group)) in enumerate(self.sites.items()):
             with torch.no_grad():
-                found = self.sampler._slope(p, group, stream)
-            yield name, *found
+                x = sampler.parameter_states.position(p)
+                grad = gradient(p, x)
+                scaled = None if grad is None else grad * rule_of(group).grad_scale
+                key = Key(sampler.seed, sampler.steps, stream)
+                found = slope(x, scaled, sampler.term_registry.terms[p], key)
+            yield name, x, found
 
     def step(self, sums: Sums | None) -> None:
         def closure() -> Tensor | None:
@@ -49,8 +60,8 @@ class SamplerChain(Chains):
             if value is not None and value.requires_grad:
                 value.backward()
             if sums is not None:
-                for name, x, slope in self.slopes():
-                    sums[name].add_slope(x, slope)
+                for name, x, found in self.slopes():
+                    sums[name].add_slope(x, found)
             return value
 
         self.sampler.step(closure)

@@ -23,6 +23,7 @@ from torch import Tensor
 from .kernels.randomness import Key, seeded
 from .kernels.updates import Rule, Step, descend_, update_
 from .terms.base import ProxTerm, map_chains
+from .terms.stein import Field, field_inside
 
 
 def step_(
@@ -105,17 +106,32 @@ class Slope(NamedTuple):
 
     total: Tensor
     unknown: Tensor | float
+    field: Field | None = None  # what the bias check uses in place of `total` between walls
+
+    def cpu(self) -> "Slope":
+        unknown = self.unknown.cpu() if isinstance(self.unknown, Tensor) else self.unknown
+        field = None if self.field is None else Field(*(part.cpu() for part in self.field))
+        return Slope(self.total.cpu(), unknown, field)
 
 
 def slope(x: Tensor, grad: Tensor | None, terms: Sequence[ProxTerm], key: Key) -> Slope:
     """The slope of the whole potential at each chain, given the gradient of its smooth part."""
     total = torch.zeros_like(x) if grad is None else grad.to_dense().to(x.dtype)
     unknown: Tensor | float = 0.0
+    walled: Tensor | float = 0.0
     for index, term in enumerate(terms):
         with _stream_of(term, key, -2 - index, x.device):
             part = term.subgradient_chains(x)
-        total, unknown = total + part.nan_to_num(), unknown + part * 0
-    return Slope(total, unknown)
+        total = total + part.nan_to_num()
+        if term.constraint:
+            walled = walled + part * 0
+        else:
+            unknown = unknown + part * 0
+    constraints = [term for term in terms if term.constraint]
+    if not constraints:
+        return Slope(total, unknown)
+    field = field_inside(constraints, x, total)
+    return Slope(total, unknown + walled if field is None else unknown, field)
 
 
 def prox_chain_(x: Tensor, terms: Sequence[ProxTerm], lr: Step, key: Key) -> None:

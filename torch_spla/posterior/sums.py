@@ -6,9 +6,19 @@ import torch
 from torch import Tensor
 
 from ..integrators import Slope
+from ..terms.stein import Field
 
 MIN_GROUPS = 8  # independent averages that a usable standard error needs
 _MAX_SEGMENTED = 2**14  # elements; the bias check's average over more needs no error bar
+_WALL_LEAN = 2.0  # sds that the check's centre moves towards a near wall; more adds noise
+
+
+class WallPart(NamedTuple):
+    """What walls add to the virial. It scales with the temperature, which sums do not know."""
+
+    mean: Tensor
+    noise: Tensor
+    covariance: Tensor  # of its Monte Carlo error with the virial's
 
 
 class Estimates(NamedTuple):
@@ -21,6 +31,15 @@ class Estimates(NamedTuple):
     virial: Tensor  # E[(x - m) * dU/dx], which equals the temperature at the target
     virial_noise: Tensor
     fisher: Tensor  # E[(dU/dx)^2], the average curvature of U
+    wall: WallPart | None = None  # under constraints `virial` includes this, for temperature 1
+
+    def virial_at(self, temperature: float) -> tuple[Tensor, Tensor]:
+        """The virial and its noise, for a run at this temperature."""
+        if self.wall is None:
+            return self.virial, self.virial_noise
+        extra, wall = temperature - 1, self.wall
+        noise = self.virial_noise + extra * (2 * wall.covariance + extra * wall.noise)
+        return self.virial + extra * wall.mean, noise.clamp_min(0)
 
 
 class Statistics(NamedTuple):
@@ -35,12 +54,13 @@ class Statistics(NamedTuple):
     @classmethod
     def of(cls, found: Estimates, dtype: torch.dtype, temperature: float = 1.0) -> "Statistics":
         coldness = 1 / temperature if temperature else torch.nan
+        virial, noise = found.virial_at(temperature)
         fields = (
             found.mean,
             found.variance.sqrt(),
             (found.mean_noise / found.variance).sqrt(),
-            found.virial * coldness,
-            found.virial_noise.sqrt() * coldness,
+            virial * coldness,
+            noise.sqrt() * coldness,
         )
         return cls(*(field.to(torch.promote_types(dtype, torch.float32)) for field in fields))
 
@@ -60,14 +80,14 @@ class RunningSums:
 
     def chain_totals(self, every: int) -> Tensor:
         """`[chains, elements]`: each chain's sum of draws, at every `every`-th element."""
-        return self.first.flatten(1)[:, ::every]
+        return self.first.reshape(self.chains, -1)[:, ::every]
 
     def _average(self, values: Tensor, count: int) -> tuple[Tensor, Tensor]:
         mean, noise = self.across_chains(values)
         return mean / count, noise / float(count) ** 2
 
     def _slope_averages(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The last three fields of `Estimates`."""
+        """`virial`, `virial_noise` and `fisher` of `Estimates`."""
         raise NotImplementedError
 
     def estimates(self) -> Estimates:
@@ -94,6 +114,7 @@ class TensorSums(RunningSums):
         first, second, self._fisher, self._virial = (torch.zeros_like(wide) for _ in range(4))
         self._marks: list[Tensor] = []  # `_virial` at the end of each segment
         self._segment_length = 1
+        self._walled = False  # if so, `_virial` is `[chains, 5, ...]`: see `_add_field`
         super().__init__(wide.mean(0), len(x), first, second)
 
     def add_draw(self, x: Tensor) -> None:
@@ -104,7 +125,11 @@ class TensorSums(RunningSums):
 
     def add_slope(self, x: Tensor, slope: Slope) -> None:
         total = slope.total.to(self.centre.dtype)
-        self._virial.addcmul_((x + slope.unknown).to(total.dtype) - self.centre, total)
+        offset = (x + slope.unknown).to(total.dtype) - self.centre
+        if slope.field is None:
+            self._virial.addcmul_(offset, total)
+        else:
+            self._add_field(offset, slope.field)
         self._fisher.addcmul_(total, total)
         self.slopes += 1
         if self._segments > 1 and self.slopes % self._segment_length == 0:
@@ -112,9 +137,48 @@ class TensorSums(RunningSums):
             if len(self._marks) == 2 * self._segments:
                 self._marks, self._segment_length = self._marks[1::2], 2 * self._segment_length
 
+    def _add_field(self, offset: Tensor, field: Field) -> None:
+        weight, slope, divergence = field
+        parts = torch.stack([weight, slope, divergence, offset * slope, offset * divergence], 1)
+        if not self._walled:
+            self._virial, self._walled = self._virial.new_zeros(parts.shape), True
+        self._virial.add_(parts)
+
+    def _groups(self) -> Tensor:
+        """The averages of `_virial` over nearly independent parts of the run."""
+        if not self._marks:
+            return self._virial / self.slopes
+        segments = torch.stack([torch.zeros_like(self._virial), *self._marks]).diff(dim=0)
+        return segments.flatten(0, 1) / self._segment_length
+
     def _slope_averages(self) -> tuple[Tensor, Tensor, Tensor]:
-        virial, noise = self._average(self._virial, self.slopes)
-        if self._marks:
-            segments = torch.stack([torch.zeros_like(self._virial), *self._marks]).diff(dim=0)
-            noise = self._average(segments.flatten(0, 1), self._segment_length)[1]
-        return virial, noise, self._fisher.mean(0) / self.slopes
+        virial = self._average(self._virial, self.slopes)[0]
+        return virial, self.across_chains(self._groups())[1], self._fisher.mean(0) / self.slopes
+
+    def estimates(self) -> Estimates:
+        found = super().estimates()
+        return self._between_walls(found) if self._walled else found
+
+    def _between_walls(self, found: Estimates) -> Estimates:
+        """Turn the averages of a field's parts into the virial, a ratio of two of them."""
+        # The identity holds about any centre, and the first draws may have given a noisy one.
+        # About the mean itself it would miss a law that is pushed off a wall with its shape intact.
+        sd = found.variance.sqrt()
+        nearness = (sd * found.virial[2] / found.virial[0]).clamp(-1, 1)  # positive: a wall below
+        shift = (found.mean - _WALL_LEAN * sd * nearness - self.centre).nan_to_num()
+
+        def centred(averages: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            weight, slope, divergence, slope_moment, divergence_moment = averages.unbind(1)
+            wall = shift * divergence - divergence_moment
+            return weight, slope_moment - shift * slope + wall, wall
+
+        weight, virial, wall = (part[0] for part in centred(found.virial[None]))
+        virial, wall = virial / weight, wall / weight
+        # To first order, a ratio's error is that of these residuals' mean.
+        weights, virials, walls = centred(self._groups())
+        errors = (virials - virial * weights) / weight, (walls - wall * weights) / weight
+        noise, wall_noise, of_sum = (
+            self.across_chains(e)[1] for e in (*errors, torch.add(*errors))
+        )
+        part = WallPart(wall, wall_noise, (of_sum - noise - wall_noise) / 2)
+        return found._replace(virial=virial, virial_noise=noise, wall=part)

@@ -144,7 +144,8 @@ def test_sample_keeps_what_draws_yields():
     lazily = second.draws(loss, thin=3)
     expected = torch.stack([next(lazily)["x"] for _ in range(12)])[2:]
     assert torch.equal(posterior.get_samples()["x"], expected)
-    assert posterior.info == {"warmup_steps": 6, "steps": 30}
+    unadjusted = {"exact": False, "acceptance": None, "divergences": 0}
+    assert posterior.info == {"warmup_steps": 6, "steps": 30} | unadjusted
 
 
 def test_a_subclass_prox_is_not_bypassed_by_the_fused_pass():

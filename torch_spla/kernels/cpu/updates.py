@@ -9,7 +9,6 @@ from ..randomness import Key
 from ..threads import split_range
 from ..torch.updates import descend_, update_with_noise_
 from . import loops
-from .loops.arguments import UpdateArrays, UpdateRule
 from .memory import laid_out_like, mark_modified, memory
 
 
@@ -43,19 +42,11 @@ def update_(
     source = grad if proposal is None else proposal
     steps, lr = (rule.lr, 0.0) if isinstance(rule.lr, Tensor) else (None, rule.lr)
     own_velocity = None if velocity is None else laid_out_like(x, velocity)
-    arrays = UpdateArrays(flat, alike(source), alike(own_velocity), alike(steps))
-    numbers = UpdateRule(
-        float(lr),
-        float(rule.grad_scale),
-        float(l1),
-        float(rule.temperature),
-        float(rule.momentum or 0.0),
-        proposal is not None,
-    )
+    arrays = (flat, alike(source), alike(own_velocity), alike(steps))
+    numbers = map(float, (lr, rule.grad_scale, l1, rule.temperature, rule.momentum or 0.0))
+    given = (*arrays, *numbers, proposal is not None, *key)
     size, block = flat.size, loops.philox.BLOCK
-    finite = split_range(
-        loops.updates.update, size, arrays, numbers, key, work=size, multiple=block
-    )
+    finite = split_range(loops.updates.update, size, *given, work=size, multiple=block)
     if velocity is not None and own_velocity is not None and own_velocity is not velocity:
         velocity.copy_(own_velocity)
     mark_modified(x)

@@ -55,12 +55,30 @@ def _padded(array: Floats, start: int, stop: int) -> Floats:
 
 
 @kernel
-def update(start: int, stop: int, arrays: UpdateArrays, rule: UpdateRule, key: Key) -> bool:
+def update(
+    start: int,
+    stop: int,
+    x: Floats,
+    source: Floats,
+    velocity: Floats,
+    steps: Floats,
+    lr: float,
+    grad_scale: float,
+    l1: float,
+    temperature: float,
+    momentum: float,
+    source_is_proposal: bool,
+    seed: int,
+    step: int,
+    stream: int,
+) -> bool:
     """Update `x[start:stop]` in place, and say whether all of it is still finite."""
+    # Packed here, since Numba takes a microsecond to type each named tuple that Python passes.
+    arrays, key = UpdateArrays(x, source, velocity, steps), Key(seed, step, stream)
+    rule = UpdateRule(lr, grad_scale, l1, temperature, momentum, source_is_proposal)
     whole = stop - (stop - start) % BLOCK
     finite = _update_blocks(arrays, start, whole, 0, rule, key)
     if whole < stop:
-        x, source, velocity, steps = arrays
         tail = UpdateArrays(
             _padded(x, whole, stop),
             _padded(source, whole, stop),

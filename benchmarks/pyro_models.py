@@ -48,7 +48,7 @@ def _cases(data):
     if data:
         lasso = bayesian_lasso.model, bayesian_lasso.load_data()
         yield "lasso", *lasso, lambda draws, _: models.lasso_errors(draws["beta"], data)
-        for name in models.POSTERIORDB:
+        for name in ("eight_schools", "kidiq", "sblri"):
             model, values, summary = models.posteriordb(name, data)
             yield name, model, (values,), lambda d, _, s=summary: models.posteriordb_errors(d, s)
 

@@ -14,6 +14,7 @@ from torch_spla import L1, SamplingWarning
 from torch_spla.pyro import SPLAKernel, factor
 
 pytestmark = pytest.mark.filterwarnings("ignore:num_chains=")
+SHORT_RUN = pytest.mark.filterwarnings("ignore:.*(ESS|disagree)")
 ESS_400 = (0.2, 0.15)
 MEAN, VARIANCE = quadrature(lambda x: (x - 1.5) ** 2 / 2 + 2 * np.abs(x))
 
@@ -62,6 +63,7 @@ def test_streaming_with_a_support_that_moves():
     assert statistics["top"]["variance"] == pytest.approx(1, abs=0.35)
 
 
+@SHORT_RUN
 def test_potential_fn_initial_params_and_thinning():
     calls = []
 
@@ -78,6 +80,7 @@ def test_potential_fn_initial_params_and_thinning():
     assert (start["x"] == 20).all()
 
 
+@SHORT_RUN
 def test_initial_params_pick_the_mode():
     def two_modes():
         x = pyro.sample("x", dist.Normal(0.0, 100.0))
@@ -89,13 +92,16 @@ def test_initial_params_pick_the_mode():
     assert means.tolist() == pytest.approx([-50, 50], abs=1.5)
 
 
+@SHORT_RUN
+@pytest.mark.parametrize("exact", [False, True])
 @pytest.mark.parametrize("num_samples", [1, 5, 30])
-def test_a_short_run_is_not_called_biased(num_samples):
+def test_a_short_run_is_called_short_and_not_biased(num_samples, exact):
     for seed in range(3):
         pyro.set_rng_seed(seed)
-        kernel = SPLAKernel(potential_fn=lambda sites: sites["x"].square().sum() / 2)
+        kernel = SPLAKernel(potential_fn=lambda sites: sites["x"].square().sum() / 2, exact=exact)
         mcmc = MCMC(kernel, num_samples, 0, {"x": torch.zeros(2)}, disable_progbar=True)
-        mcmc.run()  # a warning would fail the test
+        mcmc.run()  # any other warning would fail the test
+        assert any("ESS" in problem for problem in kernel.info["problems"])
         assert len(mcmc.get_samples()["x"]) == num_samples
 
 
@@ -105,6 +111,16 @@ def test_too_large_a_step_is_reported():
 
     with pytest.warns(SamplingWarning, match="step is too large"):
         run(SPLAKernel(laplace, lr=5.0), num_samples=400)
+
+
+def test_the_kernel_warns_of_a_funnel_as_sample_does():
+    def funnel():
+        width = pyro.sample("width", dist.Normal(0.0, 3.0))
+        pyro.sample("x", dist.Normal(torch.zeros(9), (width / 2).exp()).to_event(1))
+
+    with pytest.warns(SamplingWarning) as caught:
+        run(SPLAKernel(funnel, max_steps=2000, thin=2), num_samples=10)
+    assert any("'width' is unusual" in str(warning.message) for warning in caught)
 
 
 def test_bad_input_is_named():

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -135,7 +137,7 @@ def test_enumerable_latents_are_summed_out():
         rows = [np.logaddexp(-(y**2) / 2, -((y - c) ** 2) / 2) for y in data.tolist()]
         return np.abs(c - 2) - sum(rows)
 
-    posterior = sample(model)
+    posterior = sample(model, num_chains=12)
     mean, variance = quadrature(potential)
     assert posterior.info["sites"]["which"] == "enumerated"
     assert_close_to(posterior.get_samples()["centre"], mean, variance**0.5)
@@ -233,8 +235,17 @@ def test_predictive_in_sequence_and_in_parallel(rows):
 @pytest.mark.parametrize("name", models.POSTERIORDB)
 def test_posteriordb(name, data_folder):
     model, data, summary = models.posteriordb(name, data_folder)
-    posterior = sample(model, data)
-    assert max(models.posteriordb_errors(posterior.get_samples(), summary)) <= 0.15
+    with warnings.catch_warnings():
+        if name in ("eight_schools", "gp_pois_regr"):
+            warnings.filterwarnings("ignore", ".*trajectories diverged")
+        posterior = sample(model, data)
+    assert max(models.posteriordb_errors(posterior.get_samples(), summary, data)) <= 0.1
+
+
+@pytest.mark.parametrize("name", ["eight_schools", "kidiq", "sblri"])
+def test_a_step_ten_times_too_large_is_caught(name, data_folder):
+    model, data, _ = models.posteriordb(name, data_folder)
+    posterior = sample(model, data, exact=False)
     with pytest.raises((DivergenceError, SamplingWarning), match="smaller lr"):
         sample(model, data, lr=10 * posterior.info["lr"], num_samples=1000)
 

@@ -53,10 +53,11 @@ def correlated(rho, scales, mean):
 
 @pytest.mark.parametrize("rho", [0.0, 0.99, -0.49])
 @pytest.mark.parametrize("start", [0.0, 30.0])
-def test_wild_scales_and_correlations_from_a_poor_start(rho, start):
+@pytest.mark.parametrize("exact", [False, True])
+def test_wild_scales_and_correlations_from_a_poor_start(rho, start, exact):
     mean = 200 * SCALES * torch.tensor([1, -1, 1])
     init = {"x": torch.full((3,), start)}
-    posterior = sample(correlated(rho, SCALES, mean), init)
+    posterior = sample(correlated(rho, SCALES, mean), init, exact=exact)
     assert_close_to(posterior.get_samples()["x"], mean, SCALES)
     assert (init["x"] == start).all()
 
@@ -70,16 +71,17 @@ def test_one_stiff_direction_among_many():
     assert draws.std() == pytest.approx((59 / 60) ** 0.5, rel=0.02)
 
 
-def test_a_slow_direction_that_no_single_element_shows():
+@pytest.mark.parametrize("exact", [False, True])
+def test_a_slow_direction_that_no_single_element_shows(exact):
     """The elements' average has sd 1, as each has about it, but 400 of them have to move it."""
 
     def loss(sites):
         average = sites["x"].mean()
         return ((sites["x"] - average).square().sum() + average**2) / 2
 
-    posterior = sample(loss, {"x": torch.zeros(400)})
+    posterior = sample(loss, {"x": torch.zeros(400)}, exact=exact)
     assert_close_to(posterior.get_samples()["x"].mean(1), 0, 1, within=(0.2, 0.15))
-    assert posterior.info["momentum"] > 0.9  # the elements' own widths suggest 0.6
+    assert exact or posterior.info["momentum"] > 0.9  # the elements' own widths suggest 0.6
 
 
 @pytest.mark.parametrize(
@@ -192,6 +194,7 @@ def test_chains_in_different_modes_are_reported():
         ({"momentum": 1}, "momentum"),
         ({"preconditioner": {"y": 1}}, "preconditioner has 'y'"),
         ({"preconditioner": {"x": 0}}, "preconditioner"),
+        ({"exact": "yes"}, "exact must be"),
         ({"num_chains": 0}, "num_chains"),
     ],
 )

@@ -84,7 +84,7 @@ def test_the_fused_kernel_is_the_general_step(size, monkeypatch):
         blocks = [normal_like(x.new_empty(size, 8), Key(key.seed, key.step, b)) for b in range(2)]
         return torch.cat(blocks, dim=1).T
 
-    monkeypatch.setattr("torch_spla.kernels.updates.normal_like", noise_by_block)
+    monkeypatch.setattr("torch_spla.kernels.cpu.updates.normal_like", noise_by_block)
     found = []
     for kind in (FusedChains, TorchChains):
         problem = TrendProblem(edges, y, sigma, lam, weight)

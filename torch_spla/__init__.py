@@ -1,7 +1,7 @@
 """Posteriors with nonsmooth parts, sampled by the Stochastic Proximal Langevin Algorithm."""
 
 from . import theory
-from .engine.automatic import sample
+from .engine.sampling import sample
 from .errors import DivergenceError, SamplingWarning
 from .files import read_graph
 from .graph.mode import trend_filter_map

@@ -24,14 +24,23 @@ class Chains:
     thin = 1  # steps from one draw to the next
     slope_every = 4  # draws from one bias check to the next
     steps = 0
+    num_chains = 1
 
     def positions(self) -> Sites:
         """The state of each site, `[chains, ...]`. Not a copy."""
         raise NotImplementedError
 
+    def site_names(self) -> list[str]:
+        return list(self.positions())
+
     def step(self, sums: Sums | None) -> None:
         """Take one step, first adding the slope at the present position to `sums` if given."""
         raise NotImplementedError
+
+    def draw(self, sums: Sums | None) -> None:
+        """Move on to the next draw, adding one slope to `sums` if given."""
+        for step in range(1, self.thin + 1):
+            self.step(sums if step == self.thin else None)
 
     def report(self, positions: Sites) -> Sites:
         """The draw that users see of a position."""
@@ -46,6 +55,23 @@ class Chains:
         positions = self.positions()
         return {name: Statistics.of(estimates[name], x.dtype) for name, x in positions.items()}
 
+    def like_a_draw(self) -> Sites:
+        """Tensors with the shapes and dtypes of one draw."""
+        return self.report(self.positions())
+
+    @property
+    def divergences(self) -> int:
+        """Since `new_sums`. An unadjusted chain raises `DivergenceError` instead."""
+        return 0
+
+    def describe(self) -> dict[str, Any]:
+        """Entries for the `info` of the draws since `new_sums`."""
+        return {"exact": False, "acceptance": None, "divergences": self.divergences}
+
+    def problems(self) -> list[str]:
+        """What the chains themselves saw go wrong since `new_sums`."""
+        return []
+
     def draws_per_call(self) -> int:
         """How many draws `advance` may take at once and still answer Ctrl-C promptly."""
         return 1
@@ -57,8 +83,7 @@ class Chains:
         """Take `count` draws, adding them to whichever of `sums` and `store` is given."""
         for _ in range(count):
             checked = sums is not None and (_draws_in(sums) + 1) % self.slope_every == 0
-            for step in range(1, self.thin + 1):
-                self.step(sums if checked and step == self.thin else None)
+            self.draw(sums if checked else None)
             positions = self.positions()
             require_finite(positions, self.steps)
             reported = None
@@ -105,6 +130,7 @@ class GradientChains(Chains):
         self.velocity = {name: torch.zeros_like(value) for name, value in self.x.items()}
         self.gradient, self.terms, self.seed = gradient, dict(terms), seed
         self.rules: dict[str, Rule] = {}
+        self.num_chains = len(next(iter(x.values())))
 
     def set_rule(self, name: str, lr: Step, momentum: Step | None) -> None:
         if name in self.rules:  # the velocity's thermal size follows the step

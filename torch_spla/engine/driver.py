@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import FrameType, TracebackType
 from typing import Any
 
@@ -28,8 +28,10 @@ class Run:
         self.info: dict[str, Any] = {}
         self.sums: Mapping[str, RunningSums] = {}
         self.store: DrawStore | None = None
+        self._bar = tqdm(disable=True)  # outside a `with` block
+        self._given_up: Posterior | None = None
         self._progress, self._total = progress, total_steps
-        self._first_step = self._first_kept_step = chains.steps
+        self._first_step = self._first_kept_step = self._last_draw_step = chains.steps
         self._interrupted = self._handles_interrupts = False
 
     def __enter__(self) -> "Run":
@@ -57,7 +59,7 @@ class Run:
             signal.signal(signal.SIGINT, signal.default_int_handler)
         late = KeyboardInterrupt() if error is None and self._interrupted else None
         if (failure := error or late) is not None:
-            posterior = self.posterior() if self.store is not None and self.store.seen else None
+            posterior = self.so_far()
             failure.posterior = posterior  # type: ignore[attr-defined]
             if posterior is not None:
                 failure.add_note(
@@ -83,39 +85,55 @@ class Run:
     ) -> None:
         while count > 0:
             now = min(count, self.chains.draws_per_call())
+            before = self.chains.steps
             self.chains.advance(now, sums, store)
             count -= now
-            self.tick(now * self.chains.thin)
+            self._last_draw_step = self.chains.steps
+            self.tick(self.chains.steps - before)
 
     def discard(self, count: int) -> None:
         self._advance(count, None, None)
 
     def window(self, count: int) -> dict[str, Estimates]:
         """Take `count` draws of warm-up, and return what they show."""
-        self.sums, self.store = {}, None
         self._bar.set_description("warm-up", refresh=False)
         sums = self.chains.new_sums()
         self._advance(count, sums, None)
         return {name: site.estimates() for name, site in sums.items()}
 
+    def give_up(self, problem: str) -> None:
+        """Go back to warm-up. Until there are new draws, an exception still carries these."""
+        self._given_up = self.so_far([problem])
+        self.sums, self.store = {}, None
+
+    def so_far(self, problems: Sequence[str] = ()) -> Posterior | None:
+        if self.store is None or not self.store.seen:
+            return self._given_up
+        return self.posterior(problems=problems)
+
     def start_keeping(self, store: DrawStore) -> None:
-        self.sums = {}  # free the old sums first
         self.sums, self.store = self.chains.new_sums(), store
         self._first_kept_step = self.chains.steps
         self._bar.set_description("sampling", refresh=False)
 
     def keep(self, count: int) -> None:
         self._advance(count, self.sums, self.store)
+        self._given_up = None
 
     def estimates(self) -> dict[str, Estimates]:
         return {name: site.estimates() for name, site in self.sums.items()}
 
-    def posterior(self, estimates: Mapping[str, Estimates] | None = None) -> Posterior:
+    def posterior(
+        self, estimates: Mapping[str, Estimates] | None = None, problems: Sequence[str] = ()
+    ) -> Posterior:
         assert self.store is not None
+        chains = self.chains
         info = {
             "warmup_steps": self._first_kept_step - self._first_step,
-            "steps": self.store.seen * self.chains.thin,
+            "steps": self._last_draw_step - self._first_kept_step,
+            **chains.describe(),
             **self.info,
         }
-        statistics = self.chains.statistics(estimates or self.estimates())
-        return Posterior(self.store.stored(), statistics, self.store.seen, info)
+        statistics = chains.statistics(estimates or self.estimates())
+        problems = [*problems, *chains.problems()]
+        return Posterior(self.store.stored(), statistics, self.store.seen, info, problems)

@@ -10,6 +10,7 @@ from ..terms.base import ProxTerm
 from ..terms.subgradient import Subgradient
 
 _MAX_WASTE = 30.0  # how much smaller than it could be an element's step may get for a prox's sake
+_INEXACT_WALL_SHARE = 0.04  # the bias check may be blind at such a wall
 
 
 class _Projection(ProxTerm):
@@ -42,7 +43,17 @@ def recognise_constraint(term: ProxTerm, x: Tensor) -> ProxTerm:
     return _Projection(term) if moves else term
 
 
-def _fit(step: Tensor, terms: Sequence[ProxTerm]) -> Step:
+def step_share(terms: Sequence[ProxTerm], kinked: bool) -> float:
+    """The part of a smooth potential's step that an unadjusted chain can take on this site."""
+    walls = [term for term in terms if term.constraint]
+    generic = any(type(term).reflect_chains_ is ProxTerm.reflect_chains_ for term in walls)
+    most = ProxTerm.step_share if kinked else 1.0
+    most = _INEXACT_WALL_SHARE if generic or len(walls) > 1 else most
+    return min([most, *(term.step_share for term in terms)])
+
+
+def fit_step(step: Tensor, terms: Sequence[ProxTerm]) -> Step:
+    """The largest step sizes under `step` that all the terms can take."""
     fitted: Step = step
     for term in [*terms, *terms]:  # one term's narrowing can undo another's pattern
         if isinstance(fitted, Tensor):
@@ -62,4 +73,4 @@ def route(step: Tensor, terms: Sequence[ProxTerm], x: Tensor) -> tuple[Step, lis
         differentiable = wasteful and not term.constraint
         differentiable = differentiable and term.subgradient_chains(x).isfinite().all()
         chosen.append(Subgradient(term) if differentiable else term)
-    return _fit(step, chosen), chosen
+    return fit_step(step, chosen), chosen

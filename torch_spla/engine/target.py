@@ -1,7 +1,7 @@
 """What `sample` runs on: a loss written for one chain, evaluated for all of them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -9,6 +9,15 @@ from torch import Tensor
 
 from ..terms.base import ProxTerm
 from .chains import Sites, require_scalar
+
+Gradients = dict[str, Tensor | None]  # None stands for zeros
+# How a loss says that a point is outside its domain. torch's LinAlgError is a RuntimeError.
+REFUSALS = (ValueError, ArithmeticError, RuntimeError, AssertionError)
+_REPEATS = 3  # two small mini-batches can be equal by chance
+
+
+def dense(grads: Mapping[str, Tensor | None], x: Sites) -> Sites:
+    return {n: torch.zeros_like(x[n]) if grad is None else grad for n, grad in grads.items()}
 
 
 def loop_chains(function: Callable[[Sites], Any], x: Sites) -> Any:
@@ -54,25 +63,60 @@ class Target:
             return torch.func.vmap(function, randomness=self.randomness)(x)
         return loop_chains(function, x)
 
-    def exact_gradient(self, x: Sites, vectorised: bool) -> dict[str, Tensor | None]:
-        """The gradient at each chain; NaN where the loss is not finite. Integers pass through."""
-        if self.loss is None:
-            return dict.fromkeys(x)
+    def _evaluate(self, x: Sites, vectorised: bool) -> tuple[Tensor, Gradients]:
+        """The loss and its gradient at each chain. Integers pass through."""
         leaves = {n: v.detach().requires_grad_() for n, v in x.items() if v.is_floating_point()}
+        if self.loss is None:
+            first = next(iter(x.values()))
+            return first.new_zeros(len(first)), dict.fromkeys(leaves)
         with torch.enable_grad():
             values = self.map(self._scalar, x | leaves, vectorised)
             if not values.requires_grad:
-                return dict.fromkeys(leaves)
+                return values, dict.fromkeys(leaves)
             # autograd.grad, as backward would fill the `grad` of the user's other tensors.
-            grads = list(torch.autograd.grad(values.sum(), [*leaves.values()], allow_unused=True))
-        first = next((index for index, grad in enumerate(grads) if grad is not None), None)
-        # Off the CPU, looking at the values would make the host wait.
-        if first is not None and not (values.is_cpu and math.isfinite(values.detach().sum())):
-            poison = (values.detach() * 0).to(grads[first].dtype)
-            grads[first] = grads[first] + poison.view(-1, *[1] * (grads[first].dim() - 1))
-        return dict(zip(leaves, grads, strict=True))
+            grads = torch.autograd.grad(values.sum(), [*leaves.values()], allow_unused=True)
+        return values.detach(), dict(zip(leaves, grads, strict=True))
 
-    def gradient(self, x: Sites) -> dict[str, Tensor | None]:
+    def evaluate(self, x: Sites) -> tuple[Tensor, Gradients]:
+        """The loss and its gradient at each chain. Where the loss raises, that chain gets NaN."""
+        try:
+            return self._evaluate(x, self.vectorised)
+        except torch.OutOfMemoryError:
+            raise
+        except REFUSALS:
+            first = next(iter(x.values()))
+            if len(first) == 1:
+                return first.new_full((1,), math.nan), dict.fromkeys(x)
+        halves = [{n: v.chunk(2)[half] for n, v in x.items()} for half in (0, 1)]
+        values, grads = zip(*map(self.evaluate, halves), strict=True)
+        filled = [dense(part, at) for part, at in zip(grads, halves, strict=True)]
+        return torch.cat(values), {n: torch.cat([part[n] for part in filled]) for n in x}
+
+    def exact_gradient(self, x: Sites, vectorised: bool) -> Gradients:
+        """The gradient at each chain; NaN where the loss is not finite."""
+        values, grads = self._evaluate(x, vectorised)
+        # Off the CPU, looking at the values would make the host wait.
+        if not (values.is_cpu and math.isfinite(values.sum())):
+            for name, grad in grads.items():
+                if grad is not None:
+                    poison = (values * 0).to(grad.dtype).view(-1, *[1] * (grad.dim() - 1))
+                    return grads | {name: grad + poison}
+        return grads
+
+    def randomness_in_loss(self, x: Sites) -> str | None:
+        """What makes the loss differ from call to call at the one chain `x`, if anything."""
+        values, grads = self._evaluate(x, False)
+        first = [values, *dense(grads, x).values()]
+        for _ in range(_REPEATS):
+            values, grads = self._evaluate(x, False)
+            for ours, theirs in zip(first, [values, *dense(grads, x).values()], strict=True):
+                # Some devices add in a different order each time.
+                slack = 0 if ours.is_cpu else 1e-5 * float(ours.abs().max())
+                if not torch.allclose(ours, theirs, 0, slack, equal_nan=True):
+                    return "the loss is random, as on mini-batches"
+        return None
+
+    def gradient(self, x: Sites) -> Gradients:
         """The gradient at each chain, or an unbiased estimate of it."""
         return self.exact_gradient(x, self.vectorised)
 

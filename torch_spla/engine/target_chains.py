@@ -1,45 +1,28 @@
-"""The chains of a `Target`."""
+"""What users see of the chains of a `Target`, however those move."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from torch import Tensor
-
 from ..posterior.sums import Estimates, Statistics
-from .chains import GradientChains, Sites, chains_innermost
+from .chains import Chains, Sites
 from .target import Target
 
-# Over the square root of the step. At the tuned step this is 8 sds of the force or more.
-_LARGEST_FORCE = 4.0
 _CONSTRAINED = "constrained:"  # prefixes the sums of what users see of a transformed site
 
 
-class TargetChains(GradientChains):
-    def __init__(self, target: Target, x: Sites, seed: int) -> None:
-        super().__init__(x, target.gradient, target.terms, seed)
-        self.target = target
-        self.num_chains = len(next(iter(x.values())))
-        self._limits: dict[str, Any] = {}
+class TargetChains(Chains):
+    target: Target
 
     def keep_one(self) -> None:
-        for state in (self.x, self.velocity):
-            state.update({name: chains_innermost(value[:1]) for name, value in state.items()})
-        self.num_chains = 1
+        """Drop all chains but the first."""
+        raise NotImplementedError
 
-    def clip_forces(self, clip: bool) -> None:
-        """Keep a rare visit to a steep place from throwing a chain away.
+    def move_to(self, x: Sites) -> None:
+        """Set the chains of some sites or all."""
+        raise NotImplementedError
 
-        The bias check sees the forces unclipped, so it tells if this has changed the result.
-        """
-        limits = {name: _LARGEST_FORCE * rule.lr**-0.5 for name, rule in self.rules.items()}
-        self._limits = {name: (-limit, limit) for name, limit in limits.items() if clip}
-
-    def move(self, grads: Mapping[str, Tensor | None]) -> None:
-        clipped = dict(grads)
-        for name, bounds in self._limits.items():
-            if (grad := grads[name]) is not None:
-                clipped[name] = grad.clamp(*bounds)
-        super().move(clipped)
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | self.target.describe()
 
     def report(self, positions: Sites) -> Sites:
         return positions | self.target.constrain(positions)

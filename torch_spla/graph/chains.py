@@ -25,6 +25,14 @@ class TrendChains(Chains):
     """What both kinds share: they work in standard units and report in the user's."""
 
     problem: TrendProblem
+    num_chains = CHAINS
+
+    def site_names(self) -> list[str]:
+        return ["x"]
+
+    def like_a_draw(self) -> Sites:
+        problem = self.problem
+        return {"x": torch.empty(CHAINS, *problem.shape, dtype=problem.dtype, device="meta")}
 
     def tune(self, lam: float, steps: np.ndarray, momentum: np.ndarray) -> None:
         """Set the strength of TV, and each node's step size and momentum."""

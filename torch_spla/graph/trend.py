@@ -6,14 +6,15 @@ from typing import Any
 import torch
 
 from .. import arguments
+from ..engine.course import Course
+from ..engine.options import Options
 from ..kernels.backend import uses_numba
 from ..kernels.threads import pool_only
 from ..kernels.trend import CHAINS
 from ..memory import require_memory
-from ..posterior.draws import DrawStore
 from ..posterior.result import Posterior, warn_of
-from .filtering import DEFAULT_TOLERANCE, MAX_STORED, Filtering
 from .problem import TrendProblem
+from .tuning import DEFAULT_TOLERANCE, MAX_STORED, TrendTuning
 
 DEFAULT_MAX_BYTES = 2**28
 
@@ -53,15 +54,14 @@ def trend_filter(
     fused = uses_numba(torch.empty(0, device=y.device if torch.is_tensor(y) else "cpu"))
     with pool_only() if fused else nullcontext():
         problem = TrendProblem(graph, y, sigma, lam, edge_weight)
-        draw = {"x": torch.empty(CHAINS, *problem.shape, dtype=problem.dtype, device="meta")}
+        draw_bytes = CHAINS * problem.size * problem.dtype.itemsize
         if max_bytes is None:
-            max_bytes = max(DEFAULT_MAX_BYTES, draw["x"].nbytes)
-        DrawStore(draw, max_bytes, limit=1)  # refuses a bad budget before any work
-        _require_room(problem, fused, min(max_bytes, MAX_STORED * draw["x"].nbytes))
-        filtering = Filtering(problem, arguments.seed(seed), tolerance, max_steps, progress)
-        with filtering.run:
-            posterior, problems = filtering.sample(draw, max_bytes)
-        problems += posterior.problems()
+            max_bytes = max(DEFAULT_MAX_BYTES, draw_bytes)
+        options = Options(max_steps=max_steps, max_bytes=max_bytes, progress=progress)
+        _require_room(problem, fused, min(options.max_bytes, MAX_STORED * draw_bytes))
+        tuning = TrendTuning(problem, arguments.seed(seed), tolerance, options)
+        posterior = Course(tuning, tuning.goal).sample()
+        problems = posterior.problems()
     warn_of(problems)
     return posterior
 

@@ -1,76 +1,101 @@
-"""Each node's step size and momentum, from the graph and from what warm-up shows."""
+"""How the engine tunes trend filtering, and chooses its lam."""
 
-import numpy as np
-import torch
-from torch import Tensor
+import math
 
-from ..kernels.dual_solver import rough_prox
+from ..engine import problems
+from ..engine.driver import Run
+from ..engine.options import Options
+from ..engine.schedule import has_settled
+from ..engine.stopping import Goal, Shortfall
+from ..engine.tuning import Found, Pace, Tuning
+from ..errors import DivergenceError
+from ..posterior import diagnostics
 from ..posterior.sums import Estimates
+from .chains import TrendChains, trend_chains
+from .node_steps import NodeSteps
 from .problem import TrendProblem
+from .strength import StrengthSearch
 
-# A step times the curvature of TV at its node. The mean's bias is about half of this, in sds.
-KINK_STEP = 0.05
-# A step times the data's precision. BAOAB is exact for a Gaussian, so this can be far larger.
-SMOOTH_STEP = 0.5
-PARALLEL_BLUR = 0.15  # in sds
-FRICTION = 0.7
-_UNOBSERVED_PULL = 0.1  # the precision that the start gives an unobserved node
+DEFAULT_TOLERANCE = 0.08
+_SD_SHARE = 0.625  # the sd's tolerance over the mean's
+_AIM = 0.85  # of the tolerance, since the errors are themselves estimates
+# What a unit of spread in the bias check costs the mean and the sd, seen on a dozen graphs.
+_BIAS_COSTS = (0.45, 0.25)
+_MOST_BIAS = 2 / 3  # of a squared error; beyond, a shorter step is cheaper than a longer run
+MAX_STORED = 256  # draws of a chain; more would add little to a quantile
+_CHEAP_WORK = 500_000  # nodes and edges times steps: a few milliseconds, always worth spending
 
 
-class NodeTuning:
-    """`boldness` scales every step: 1 by default, less where a smaller bias is wanted."""
+class TrendTuning(Tuning):
+    chains: TrendChains
 
-    def __init__(self, problem: TrendProblem, lam: float, boldness: float) -> None:
-        self.problem, self.boldness, self.lam = problem, boldness, lam
-        self.curvature = self._curvature_guess(1 / 3)
-        self.sd = 1 / np.sqrt(problem.precision + self.curvature)
-        self.parallel = problem.tv.runs_in_parallel(torch.empty(0, device=problem.device))
-        observed = problem.precision > 0
-        self._sigma = 1 / np.sqrt(np.where(observed, problem.precision, 1))
+    def __init__(
+        self, problem: TrendProblem, seed: int, tolerance: float, options: Options
+    ) -> None:
+        self.problem, self.strictness = problem, DEFAULT_TOLERANCE / tolerance
+        error = _AIM * tolerance
+        ess = 1.01 * diagnostics.MIN_ESS
+        self.goal = Goal(error, _SD_SHARE * error, ess, bias_costs=_BIAS_COSTS)
+        self.search = StrengthSearch(problem) if problem.lam is None else None
+        lam = self.search.lam if self.search else problem.lam or 0.0
+        self.nodes = NodeSteps(problem, lam, min(1.0, 1 / self.strictness))
+        super().__init__(trend_chains(problem, self.nodes.start(), seed), options)
+        self._cheap_steps = min(_CHEAP_WORK // (problem.size + problem.tv.num_edges), 5000)
+        if problem.graph_sizes is not None:
+            self.info["graph_sizes"] = problem.graph_sizes
 
-    def _curvature_guess(self, fusion: float) -> np.ndarray:
-        """The average curvature of TV. `fusion` is 1/3 in a fused clique and 0 in a star."""
-        problem = self.problem
-        degree = self.lam * problem.degree
-        weak = 0.5 * degree * np.sqrt(problem.precision)
-        return weak + self.lam**2 * problem.square_degree + fusion * degree**2
+    def prepare(self) -> None:
+        chains, steps = self.chains, self.nodes.steps()
+        chains.tune(self.nodes.lam, steps, self.nodes.momentum(steps))
+        self.crossing = self.nodes.crossing_steps(steps)
+        chains.thin = max(2, min(self.natural_thin(), self.options.max_steps // 64))
+        chains.slope_every = 2
+        self.info["lam"] = self.problem.given_lam or self.nodes.lam / self.problem.unit
 
-    def learn(self, found: Estimates) -> None:
-        """E[(dU/dx)^2] is the average curvature of U, kinks included."""
-        measured = found.fisher.cpu().numpy() - self.problem.precision
-        self.curvature = measured.clip(0.2 * self._curvature_guess(0), self._curvature_guess(1))
-        floor = 1 / (self.problem.precision + self.curvature)
-        # Chains that drift or run hot look wider than they are, and would lose their friction.
-        heat = np.maximum(np.abs(found.virial.cpu().numpy() - 1), 1)
-        self.sd = np.sqrt(np.maximum(found.variance.cpu().numpy() / heat, floor))
+    def _checked(self, found: Found) -> Estimates:
+        if not math.isfinite(found["x"].variance.cpu().numpy().sum()):
+            raise DivergenceError.at(self.chains.steps, "x")
+        return found["x"]
 
-    def steps(self) -> np.ndarray:
-        kinks = self.curvature / KINK_STEP
-        if self.parallel:  # an edge's kink is then blurred over lam * step * the degree of its ends
-            kinks = np.maximum(kinks, self.lam * self.problem.degree / self.sd / PARALLEL_BLUR)
-        return self.boldness / (self.problem.precision / SMOOTH_STEP + kinks)
+    def learn(self, found: Found) -> bool:
+        self.nodes.learn(self._checked(found))
+        return True
 
-    def momentum(self, steps: np.ndarray) -> np.ndarray:
-        # A node's own sd sets its fast motion, and sigma that of the cluster that it is fused to.
-        length = np.sqrt(self.sd * np.maximum(self._sigma, self.sd))
-        return np.exp(-FRICTION * np.sqrt(2 * steps) / length)
+    def conclude(self, run: Run, found: Found, steps_left: int) -> bool:
+        self.prepare()
+        self._last_window = found["x"]
+        if self.search is None or self.search.done:
+            return True
+        length = int(max(16 * self.crossing, self._cheap_steps))
+        if steps_left < length:
+            raise ValueError(
+                f"lam='auto' was still moving, at {self.info['lam']:.3g}, after half of "
+                f"max_steps={self.options.max_steps}. It may be running off to infinity, as it "
+                "does on pure noise. Raise max_steps, or give lam a value."
+            )
+        self.search.update(self._checked(run.window(length // self.chains.thin)))
+        self.nodes.lam = self.search.lam
+        return False
 
-    def crossing_steps(self, steps: np.ndarray) -> float:
-        """How many steps a typical node takes to travel one sd."""
-        return float(np.sqrt(np.mean(self.sd**2 / (2 * steps))))
+    def pace(self, goal: Goal, steps_left: int) -> Pace:
+        length = max(32 * self.crossing, self._cheap_steps) * self.strictness**2
+        first = max(4, int(min(length, steps_left)) // self.chains.thin)
+        self.chains.slope_every = max(4, min(8, first // 6))
+        return Pace(first, max(2, min(4, first // 8)), MAX_STORED)
 
-    def start(self) -> Tensor:
-        """Near the mode. From the data, hubs would take long to travel and long to cool down."""
-        problem = self.problem
-        edges = problem.tv.edges(torch.device("cpu"), self.lam)
-        mobility = 1 / np.where(problem.precision > 0, problem.precision, _UNOBSERVED_PULL)
-        near_mode = rough_prox(problem.y, edges, mobility, 0.15 * self.sd)
-        return torch.from_numpy(near_mode).to(self._working_dtype()).to(problem.device)
+    def _faults(self, found: Found, shortfall: Shortfall) -> tuple[bool, bool]:
+        """Whether the kept draws are biased, and whether they have drifted since warm-up."""
+        biased = bool((shortfall.bias > _MOST_BIAS * self.goal.allowed).any())
+        return biased, not has_settled(self._last_window, self._checked(found))
 
-    def _working_dtype(self) -> torch.dtype:
-        """float32, unless its rounding would swallow the data's pull in one step."""
-        problem = self.problem
-        rounding = np.finfo(np.float32).eps * (np.abs(problem.y).max() + 3)
-        pull = max(np.mean(self.curvature) / KINK_STEP, 1) / self.boldness
-        coarse = rounding * max(pull, np.sqrt(problem.precision.max())) > 0.05
-        return torch.float64 if coarse and problem.device.type != "mps" else torch.float32
+    def correct(self, found: Found, shortfall: Shortfall, kept_steps: int) -> bool:
+        biased, drifted = self._faults(found, shortfall)
+        if biased and not drifted:
+            self.nodes.boldness /= 2
+        if biased or drifted:
+            self.nodes.learn(found["x"])
+        return biased or drifted
+
+    def problems(self, found: Found, shortfall: Shortfall) -> list[str]:
+        is_unsound = any(self._faults(found, shortfall)) and shortfall.growth <= 1
+        return [problems.spent_budget(self.options.max_steps, shortfall)] if is_unsound else []

@@ -9,31 +9,26 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
 from .. import arguments
-from ..engine.automatic import (
-    DEFAULT_MAX_STEPS,
-    Plan,
-    checked_sites,
-    checked_terms,
-    repeat,
-    start_chains,
-    unsettled,
-)
 from ..engine.chains import Sites
 from ..engine.driver import Run
+from ..engine.options import AUTO, DEFAULT_MAX_STEPS, Options
+from ..engine.sampling import checked_sites, checked_terms, repeat, sample_target
 from ..engine.target import Target
-from ..engine.tuning import AUTO, Tuner
 from ..posterior import diagnostics
-from ..posterior.result import warn_of
+from ..posterior.draws import DrawStore
+from ..posterior.result import Posterior, warn_of
 from .model_target import ModelTarget
 
 _MAX_THIN = 200
+_MAX_BYTES, _MAX_STORED = 2**27, 2**12  # of the draws that the diagnostics see
+_INDEPENDENCE = 1.5  # autocorrelation times from one draw to the next
 
 
 class SPLAKernel(MCMCKernel):
     """Stands in for `NUTS` under `MCMC` and `StreamingMCMC`.
 
-    `setup` tunes on vectorised chains for as long as that needs, whatever `warmup_steps` is; one
-    of them then goes on. Randomness follows `pyro.set_rng_seed`. `torch_spla.pyro.sample` keeps all
+    `setup` runs vectorised chains as `sample` does, whatever `warmup_steps` is; one of them then
+    goes on. Randomness follows `pyro.set_rng_seed`. `torch_spla.pyro.sample` keeps all
     the chains, and so gives many times more draws a second.
 
     Args:
@@ -41,14 +36,13 @@ class SPLAKernel(MCMCKernel):
         potential_fn: takes a dict of unconstrained tensors. It needs `initial_params`.
         terms: site name -> terms on that site, in unconstrained space.
         thin: steps for each draw. By default, enough for draws to be nearly independent.
-        lr, momentum, preconditioner, max_steps: as in `torch_spla.sample`.
+        lr, momentum, preconditioner, exact, max_steps: as in `torch_spla.sample`.
 
     Attributes:
         info: after a run, the tuned values, and under "sites" how each site was handled.
     """
 
-    _chains: Any
-    _sums: Any
+    _run: Any
     _moving: set[str]
 
     def __init__(
@@ -61,12 +55,15 @@ class SPLAKernel(MCMCKernel):
         lr: float | str = AUTO,
         momentum: float | str | None = AUTO,
         preconditioner: Mapping[str, Any] | str | None = AUTO,
+        exact: bool | str = AUTO,
         max_steps: int = DEFAULT_MAX_STEPS,
     ) -> None:
         if (model is None) == (potential_fn is None):
             raise ValueError("give exactly one of model and potential_fn")
         tuned: Any = {"lr": lr, "momentum": momentum, "preconditioner": preconditioner}
-        self._plan = Plan.checked(thin=thin, max_steps=max_steps, progress=False, **tuned)
+        self._options = Options(
+            thin=thin, exact=exact, max_steps=max_steps, progress=False, **tuned
+        )
         self.model, self.potential_fn, self._terms = model, potential_fn, terms
         self.transforms: dict[str, Any] = {}
         self.info: dict[str, Any] = {}
@@ -106,37 +103,42 @@ class SPLAKernel(MCMCKernel):
         return target, lambda count: target.starts(count) | repeat(given or {}, count)
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
-        plan = self._plan
         with pyro.validation_enabled(False):
             target, starts = self._target(args, kwargs)
-            chains = start_chains(target, starts, plan, arguments.seed(None))
-            with Run(chains, plan.progress) as run:
-                tuner = Tuner(chains, run, plan.fixed)
-                settled = tuner.warm_up(0, plan.max_warmup)
-        self._problems = [] if settled else [unsettled(plan)]
-        self._thin = plan.thin or min(math.ceil(1.5 * tuner.crossing), _MAX_THIN)
-        self.info = run.info | target.describe() | {"thin": self._thin}
+            pilot, chains = sample_target(target, starts, self._options, arguments.seed(None))
+        self._problems = pilot.problems()
+        self._thin = self._options.thin or _steps_to_independence(pilot)
+        self.info = pilot.info | {"thin": self._thin}
         chains.keep_one()
         chains.thin = chains.slope_every = 1  # warm-up is done, so MCMC's own gets a step a draw
-        self._chains, self._warmup_left = chains, warmup_steps
+        self._run, self._warmup_left = Run(chains, progress=False), warmup_steps
+        self._divergences: list[int] = []
         self._params = self._draw()
 
     def _draw(self) -> Sites:
-        x = self._chains.x
-        seen = self._chains.report(x) if self._moving else x
+        chains = self._run.chains
+        x = chains.positions()
+        seen = chains.report(x) if self._moving else x
         self._last = {n: (seen if n in self._moving else x)[n][0].clone() for n in x}
         return dict(self._last)
 
     def sample(self, params: Sites) -> Sites:
-        chains = self._chains
-        for name, value in params.items():
-            if value is not self._last[name] and name not in self._moving:
-                chains.x[name][0] = value.detach()  # the caller has moved the chain
-        if self._warmup_left <= 0 and self._sums is None:
-            chains.thin, self._sums = self._thin, chains.new_sums()
-        self._warmup_left -= 1
+        run, chains = self._run, self._run.chains
+        moved = {
+            n: x for n, x in params.items() if x is not self._last[n] and n not in self._moving
+        }
         with pyro.validation_enabled(False):
-            chains.advance(1, self._sums, None)
+            if moved:  # by the caller
+                chains.move_to({name: value.detach()[None] for name, value in moved.items()})
+            if self._warmup_left <= 0 and run.store is None:
+                chains.thin, draw = self._thin, chains.like_a_draw()
+                room = max(_MAX_BYTES, 8 * sum(x.nbytes for x in draw.values()))
+                run.start_keeping(DrawStore(draw, room, limit=_MAX_STORED))
+            self._warmup_left -= 1
+            before = chains.divergences
+            run.keep(1) if run.store is not None else run.discard(1)
+            if run.store is not None and chains.divergences > before:
+                self._divergences.append(run.store.seen - 1)
             return self._draw()
 
     def logging(self) -> dict[str, float]:
@@ -144,18 +146,26 @@ class SPLAKernel(MCMCKernel):
 
     def diagnostics(self) -> dict[str, Any]:
         """MCMC calls this once, after a chain's last draw, so here is where the kernel warns."""
-        if self._sums is None:
+        posterior = None if self._run is None else self._run.so_far()
+        if posterior is None:
             return {"divergences": []}
-        found = self._chains.statistics({n: site.estimates() for n, site in self._sums.items()})
-        problems, self._problems = self._problems, []
-        for name, site in found.items():
-            problems += diagnostics.bias_problems(name, site.bias, site.bias_error)
-        warn_of(problems)
-        bias = {name: site.bias.tolist() for name, site in found.items()}
-        return {"divergences": [], "bias": bias}  # a divergence raises instead
+        self.info |= {key: posterior.info[key] for key in ("acceptance", "divergences")}
+        self.info["problems"] = list(dict.fromkeys(self._problems + posterior.problems()))
+        warn_of(self.info["problems"])
+        bias = {name: site["bias"].tolist() for name, site in posterior.diagnostics().items()}
+        return {"divergences": self._divergences, "bias": bias}
 
     def cleanup(self) -> None:
         """Leaves `model`, `transforms` and `info`, which are read after a run."""
-        self._params = None
-        self._chains = self._sums = None
+        self._params = self._run = None
         self._moving = set()
+
+
+def _steps_to_independence(pilot: Posterior) -> int:
+    sites = pilot.diagnostics().values()
+    slowness = [diagnostics.known(1 / site[key]) for site in sites for key in ("ess", "ess_tail")]
+    slowest = max(
+        (diagnostics.nearly_largest(values) for values in slowness if values.size), default=1
+    )
+    steps = _INDEPENDENCE * pilot.info["steps"] * pilot.num_chains * slowest
+    return min(math.ceil(steps), max(_MAX_THIN, math.ceil(pilot.info.get("trajectory_steps", 0))))

@@ -58,6 +58,11 @@ class ModelTarget(Target):
                     ) from error
             raise
 
+    def randomness_in_loss(self, x: Sites) -> str | None:
+        for plate in self.sites.subsampled:
+            return f"the plate {plate!r} is sub-sampled"
+        return super().randomness_in_loss(x)
+
     def starts(self, count: int) -> Sites:
         """Random values at which the potential is finite, as far as such can be found."""
         chains = []

@@ -1,6 +1,6 @@
 """Vectorised chains of a Pyro model."""
 
-import inspect
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +8,13 @@ import pyro
 import torch
 
 from .. import arguments
-from ..engine.automatic import Plan, sample_target
+from ..engine.options import Options
+from ..engine.sampling import sample_target
 from ..kernels.randomness import seeded
 from ..posterior.result import Posterior, warn_of
 from .model_target import ModelTarget
 
-_OPTIONS = frozenset(inspect.signature(Plan.checked).parameters)
+_OPTIONS = frozenset(field.name for field in dataclasses.fields(Options))
 
 
 def sample(
@@ -26,13 +27,13 @@ def sample(
     """
     if not callable(model):
         raise TypeError(f"model must be callable, got {model!r}")
-    plan = Plan.checked(**{name: kwargs.pop(name) for name in _OPTIONS & set(kwargs)})
+    options = Options(**{name: kwargs.pop(name) for name in _OPTIONS & set(kwargs)})
     seed = arguments.seed(seed)
     tensors = [value for value in (*args, *kwargs.values()) if isinstance(value, torch.Tensor)]
     with seeded(seed, tensors[0].device if tensors else torch.get_default_device()):
         target = ModelTarget(model, args, kwargs)
         # Validation would turn one chain's step too far into an exception for all.
         with pyro.validation_enabled(False), pyro.poutine.block():
-            posterior, problems = sample_target(target, target.starts, plan, seed)
-    warn_of(problems)
+            posterior, _ = sample_target(target, target.starts, options, seed)
+    warn_of(posterior.problems())
     return posterior

@@ -3,14 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..integrators import prox_chain_
-from ..kernels.randomness import seeded
-from .chains import GradientChains, Sites
-
-
-def _dense_gradient(chains: GradientChains, x: Sites) -> Sites:
-    grads = chains.gradient(x)
-    return {n: torch.zeros_like(x[n]) if grad is None else grad for n, grad in grads.items()}
+from ...integrators import prox_chain_
+from ...kernels.randomness import seeded
+from ..chains import GradientChains, Sites
+from ..target import dense
 
 
 def _chain_norms(vector: Sites) -> Tensor:
@@ -32,7 +28,7 @@ class CurvatureProbe:
 
         def gradient(at: Sites) -> Sites:
             with seeded(seed, next(iter(x.values())).device):  # the same mini-batch each time
-                return _dense_gradient(self.chains, at)
+                return dense(self.chains.gradient(at), at)
 
         base, norms = gradient(x), _chain_norms(self.vector)
         for _ in range(iterations):
@@ -54,7 +50,7 @@ def force_noise(chains: GradientChains) -> Sites:
     """The variance that mini-batches, of the loss or of a term, give each element's force."""
     forces = []
     for repeat in range(4):
-        force = _dense_gradient(chains, chains.x)
+        force = dense(chains.gradient(chains.x), chains.x)
         for name, x in chains.x.items():
             terms = [t for t in chains.terms[name] if t.stochastic and not t.constraint]
             if terms:

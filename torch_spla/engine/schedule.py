@@ -1,9 +1,14 @@
-"""Whether chains have stopped drifting from one stretch of a run to the next."""
+"""The windows of warm-up, and whether chains have stopped drifting from one to the next."""
 
 import numpy as np
 
 from ..posterior.diagnostics import known, nearly_largest
 from ..posterior.sums import Estimates
+
+_FIRST_WINDOW = 7.5  # draws, in which a chain crosses the posterior three or four times
+_GROWTH = 1.25
+_NUM_WINDOWS = 100  # the last is longer than any budget
+WINDOWS = [int(_FIRST_WINDOW * _GROWTH**index) for index in range(_NUM_WINDOWS)]
 
 
 def has_settled(before: Estimates, after: Estimates) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
-from .chains import GradientChains, Sites
+from ..chains import GradientChains, Sites
 
 MAX_ITERATIONS = 400
 _GROW, _SHRINK = 1.3, 0.5

@@ -1,0 +1,1 @@
+"""Exact chains: trajectories under the prox chain, each accepted or rejected."""

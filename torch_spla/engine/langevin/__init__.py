@@ -1,0 +1,1 @@
+"""Unadjusted chains of a target: the paper's algorithm, with momentum."""

@@ -1,0 +1,54 @@
+"""The problems that only a run can see. Those of the draws are in `posterior.diagnostics`."""
+
+import numpy as np
+
+from .stopping import Shortfall
+
+_REPARAMETERISE = (
+    "If it sets the scale of another site, reparameterise that one in the non-centred form: sample "
+    "z ~ Normal(0, 1) and use loc + scale * z, as Pyro's LocScaleReparam(0) does."
+)
+GIVEN_UP = "these draws had been given up for a better tuning when the run was stopped."
+
+
+def unsettled(max_steps: int) -> str:
+    return (
+        f"warm-up had not settled in half of max_steps={max_steps}. Raise that, or start nearer "
+        "the posterior; if that does not help, the posterior may be improper."
+    )
+
+
+def spent_budget(max_steps: int, shortfall: Shortfall) -> str:
+    mean, sd = np.sqrt(shortfall.noise + shortfall.bias)
+    longer = f", for a run {shortfall.growth:.2g} times as long" if shortfall.growth > 1 else ""
+    return (
+        f"the budget of max_steps={max_steps} ended before the effective sample size (ESS) and "
+        f"the other diagnostics were satisfied. The estimated errors are at least {mean:.2g} sd "
+        f"in the mean and {sd:.0%} in the sd. Raise max_steps{longer}."
+    )
+
+
+def diverged_late(error: Exception) -> str:
+    return f"the draws end early, as too little of max_steps was left to start again: {error}"
+
+
+def divergences(count: int, total: int, site: str) -> str:
+    return (
+        f"{count} of {total} trajectories diverged, most of all where {site!r} is unusual. The "
+        f"curvature there is too sharp for the step, so the draws may miss that part. "
+        + _REPARAMETERISE
+    )
+
+
+def hidden_mode(site: str) -> str:
+    return (
+        f"in warm-up, chains settled in different modes of {site!r}, and those in a lower one were "
+        "dropped. The draws describe the highest mode alone. Start in the other to explore it."
+    )
+
+
+def coarse_potential(size: float) -> str:
+    return (
+        f"the potential is about {size:.2g}, so its rounding upsets the accept step. Use float64, "
+        "or exact=False."
+    )

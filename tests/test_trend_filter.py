@@ -12,8 +12,8 @@ from benchmarks.exact import errors, exact_moments
 from torch_spla import SamplingWarning, trend_filter
 from torch_spla.graph.chains import FusedChains, TorchChains
 from torch_spla.graph.problem import TrendProblem
+from torch_spla.kernels.cpu.updates import normal_like
 from torch_spla.kernels.randomness import Key
-from torch_spla.kernels.updates import normal_like
 
 PATH = torch.stack([torch.arange(29), torch.arange(1, 30)])
 SIGNAL = torch.sin(torch.arange(30.0)).double() * 2

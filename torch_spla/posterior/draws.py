@@ -51,6 +51,16 @@ class DrawStore:
                 self.buffers[name][:, slot - 1] = x
         self.seen += 1
 
+    def add_block(self, draws: Mapping[str, Tensor]) -> None:
+        """Add `[draws, chains, ...]` of each site."""
+        count = len(next(iter(draws.values())))
+        self.make_room(count)
+        slot, skipped = divmod(self.seen, self.stride)
+        self.seen += count
+        for name, x in draws.items():
+            kept = x[self.stride - 1 - skipped :: self.stride].transpose(0, 1)
+            self.buffers[name][:, slot : self.seen // self.stride] = kept
+
     def stored(self) -> dict[str, Tensor]:
         """Views of shape `[chains, draws, ...]`."""
         return {name: kept[:, : self.seen // self.stride] for name, kept in self.buffers.items()}

@@ -123,6 +123,13 @@ class TensorSums(RunningSums):
         self.second.addcmul_(offset, offset)
         self.draws += 1
 
+    def add_draws(self, x: Tensor) -> None:
+        """Add a block `[draws, chains, ...]`."""
+        offset = x.to(self.centre.dtype) - self.centre
+        self.first.add_(offset.sum(0))
+        self.second.add_(offset.mul_(offset).sum(0))
+        self.draws += len(x)
+
     def add_slope(self, x: Tensor, slope: Slope) -> None:
         total = slope.total.to(self.centre.dtype)
         offset = (x + slope.unknown).to(total.dtype) - self.centre

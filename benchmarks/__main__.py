@@ -29,6 +29,7 @@ def main():
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
     parser.add_argument("--data", type=Path, help="third-party data: see docs/benchmarks.md")
     parser.add_argument("--graph", type=Path, help="an edge list for the scale benchmark")
+    parser.add_argument("--models", nargs="+", metavar="NAME", help="restricts pyro_models")
     parser.add_argument("--patience", type=float, default=1, help="multiplies the peers' caps")
     parser.add_argument("--docs", action="store_true", help="update docs/ instead of writing out/")
     options = parser.parse_args()

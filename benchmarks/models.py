@@ -8,6 +8,8 @@ import pyro
 import pyro.distributions as dist
 import torch
 
+LASSO_PENALTY = 0.237
+
 
 def _double(value):
     """A distribution takes the dtype of its first tensor, and else torch's default."""
@@ -132,6 +134,35 @@ def diamonds(data):
     _observe(intercept + data["centred"] @ b, sigma, data["Y"])
 
 
+def hmm(data):
+    flat_row = dist.Dirichlet(_double([1, 1]))
+    rows = torch.stack([pyro.sample("theta1", flat_row), pyro.sample("theta2", flat_row)])
+    low, gap = _flat_positive("low"), _flat_positive("gap")
+    mu = torch.stack([low, low + gap])
+    pyro.factor("mu_prior", dist.Normal(_double([3, 10]), 1).log_prob(mu).sum())
+    # DiscreteHMM makes a transition before the first observation, so that one is uniform.
+    uniform = rows.new_zeros(1, 2, 2)
+    transitions = torch.cat([uniform, rows.log().expand(len(data["y"]) - 1, 2, 2)])
+    chain = dist.DiscreteHMM(uniform[0, 0], transitions, dist.Normal(mu, 1))
+    pyro.sample("y", chain, obs=data["y"])
+
+
+def lasso(data):
+    sigma = _flat("log_sigma").exp()
+    prior = dist.Laplace(_double(0), sigma / LASSO_PENALTY)
+    beta = pyro.sample("beta", prior.expand(data["X"].shape[1:]).to_event(1))
+    _observe(data["X"] @ beta, sigma, data["y"])
+
+
+def horseshoe(data):
+    sigma = _flat("log_sigma").exp()
+    overall = pyro.sample("global_scale", dist.HalfCauchy(_double(1)))
+    with pyro.plate("columns", data["X"].shape[1]):
+        local = pyro.sample("local_scale", dist.HalfCauchy(_double(1)))
+        z = pyro.sample("z", dist.Normal(_double(0), 1))
+    _observe(data["X"] @ (sigma * overall * local * z), sigma, data["y"])
+
+
 _RACERS = {
     "eight_schools": eight_schools,
     "earnings": earnings,
@@ -145,7 +176,8 @@ _RACERS = {
     "diamonds": diamonds,
 }
 RACE = tuple(_RACERS)
-POSTERIORDB = _RACERS | {"kidiq": kidiq, "sblri": sblri}
+POSTERIORDB = _RACERS | {"kidiq": kidiq, "sblri": sblri, "hmm": hmm}
+DIABETES = {"lasso": lasso, "horseshoe": horseshoe}
 
 
 def _derived_columns(name, data):
@@ -174,10 +206,23 @@ def posteriordb(name, folder):
     return POSTERIORDB[name], data, pd.read_csv(folder / "summary.csv", index_col=0)
 
 
+def load(name, folder=None):
+    """Any model here, and its data. Those on the diabetes data need no folder."""
+    if name not in DIABETES:
+        return posteriordb(name, folder)[:2]
+    from sklearn.datasets import load_diabetes
+
+    x, y = map(_double, load_diabetes(return_X_y=True))
+    return DIABETES[name], {"X": x, "y": y - y.mean()}
+
+
 def _derived_sites(samples, data):
     """What a summary lists and the model does not sample."""
     if "tau" in samples and "z" in samples:
         return {"theta": samples["mu"][:, None] + samples["tau"][:, None] * samples["z"]}
+    if "local_scale" in samples:
+        overall = samples["log_sigma"].exp() * samples["global_scale"]
+        return {"beta": overall[:, None] * samples["local_scale"] * samples["z"]}
     if "gap" in samples:
         return {"mu": torch.stack([samples["low"], samples["low"] + samples["gap"]], 1)}
     if "rho" in samples and "z" in samples:
@@ -188,25 +233,31 @@ def _derived_sites(samples, data):
     return {}
 
 
+def columns(samples, labels, data=None):
+    """`[draws, labels]` for labels such as `beta[1]`, which count from one."""
+    samples = samples | _derived_sites(samples, data)
+    found = []
+    for label in labels:
+        name, _, index = label.rstrip("]").partition("[")
+        found.append(samples[name][:, int(index) - 1] if index else samples[name])
+    return torch.stack(found, 1).double()
+
+
 def posteriordb_errors(samples, summary, data=None):
     """The largest error of a mean, in reference sds, and the largest relative error of an sd.
 
     `samples` maps each site to `[draws, ...]`. Only `gp_pois_regr` needs `data`.
     """
-    samples = samples | _derived_sites(samples, data)
-    mean_errors, sd_errors = [], []
-    for label, row in summary.iterrows():
-        name, _, index = label.rstrip("]").partition("[")
-        draws = (samples[name][:, int(index) - 1] if index else samples[name]).double()
-        mean_errors.append(abs(draws.mean().item() - row["mean"]) / row["sd"])
-        sd_errors.append(abs(draws.std().item() / row["sd"] - 1))
-    return max(mean_errors), max(sd_errors)
+    draws = columns(samples, summary.index, data)
+    mean, sd = _double(summary[["mean", "sd"]].to_numpy().T.copy())
+    errors = (draws.mean(0) - mean) / sd, draws.std(0) / sd - 1
+    return tuple(error.abs().max().item() for error in errors)
 
 
 def lasso_errors(beta, folder):
     """The largest error of a median and of a 95% interval's end, in sds, from Park and Casella."""
     table = pd.read_csv(Path(folder) / "bayesian_lasso" / "park_casella_figure2.csv")
     published = torch.tensor(table[["median", "lower95", "upper95"]].to_numpy().T)
-    errors = (beta.quantile(torch.tensor([0.5, 0.025, 0.975]), dim=0) - published).abs()
+    errors = (beta.quantile(beta.new_tensor([0.5, 0.025, 0.975]), dim=0) - published).abs()
     errors = errors / beta.std(0)
     return errors[0].max().item(), errors[1:].max().item()

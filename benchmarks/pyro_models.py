@@ -1,67 +1,187 @@
-"""The smallest ESS per second on Pyro models, warm-up included, beside Pyro's NUTS."""
+"""The least bulk ESS per second on Pyro models, warm-up included, beside NumPyro's NUTS."""
 
+import dataclasses
+import gc
+import math
+import statistics
 import time
 import warnings
 
-import arviz
+import jax
+import numpy as np
+import numpyro
 import pyro
-from pyro.infer import MCMC, NUTS
+import torch
 
-from examples import bayesian_lasso, graph_counts
+from torch_spla import SamplingWarning
 from torch_spla.pyro import sample
 
-from . import models
+from . import models, numpyro_models, nuts, scoring
 from .report import duration, figure, table
 
-NUTS_WARMUP, NUTS_DRAWS = 200, 600
+SEEDS, QUICK_SECONDS = (1, 2, 3), 2
+HEADER = [
+    "model",
+    "our first call",
+    "NumPyro's",
+    "our ESS/s",
+    "NUTS",
+    "dense NUTS",
+    "over NUTS",
+    "over the better",
+    "our errors",
+    "gradient",
+    "notes",
+]
 
 
-def _measure(run):
-    """Both sides' ESS is ArviZ's bulk estimate from the stored draws."""
+@dataclasses.dataclass
+class Run:
+    seconds: float
+    draws: dict
+    info: dict = dataclasses.field(default_factory=dict)
+    warnings: int = 0
+    errors: tuple = ()
+    right: bool = True
+
+
+def _timed(function, *args, **kwargs):
+    gc.collect()  # or one side would pay for the other's garbage
     began = time.perf_counter()
-    draws = run().get_samples(group_by_chain=True)
-    seconds = time.perf_counter() - began
-    with warnings.catch_warnings(action="ignore"):
-        ess = arviz.ess(arviz.convert_to_dataset({n: x.numpy() for n, x in draws.items()}))
-    least = min(float(values.min()) for values in ess.values())
-    return seconds, least, {name: x.flatten(0, 1) for name, x in draws.items()}
+    result = function(*args, **kwargs)
+    return time.perf_counter() - began, result
 
 
-def _nuts(model, args):
-    pyro.set_rng_seed(0)
-    kernel = NUTS(model, max_plate_nesting=1)
-    mcmc = MCMC(kernel, NUTS_DRAWS, NUTS_WARMUP, disable_progbar=True)
-    mcmc.run(*args)
-    return mcmc
+def _ours(model, data, seed):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        seconds, posterior = _timed(sample, model, data, seed=seed, progress=False)
+    count = sum(issubclass(warning.category, SamplingWarning) for warning in caught)
+    return Run(seconds, posterior.get_samples(group_by_chain=True), posterior.info, count)
 
 
-def _against(draws, reference):
-    """RMS over the nodes; the reference's own noise is part of it."""
-    ours, theirs = draws["log_rate"], reference["log_rate"]
-    errors = (ours.mean(0) - theirs.mean(0)) / theirs.std(0), ours.std(0) / theirs.std(0) - 1
-    return [float(error.square().mean().sqrt()) for error in errors]
+def _repeated(run_with):
+    first = run_with(SEEDS[0])
+    return [first, *map(run_with, SEEDS[1:] if first.seconds < QUICK_SECONDS else ())]
 
 
-def _cases(data):
-    tv, _, counts = graph_counts.simulate()
-    yield "graph counts", graph_counts.model, (tv, counts), _against
-    if data:
-        lasso = bayesian_lasso.model, bayesian_lasso.load_data()
-        yield "lasso", *lasso, lambda draws, _: models.lasso_errors(draws["beta"], data)
-        for name in ("eight_schools", "kidiq", "sblri"):
-            model, values, summary = models.posteriordb(name, data)
-            yield name, model, (values,), lambda d, _, s=summary: models.posteriordb_errors(d, s)
+def _compiled_nuts(twin, dense):
+    chain = nuts.compiled(*twin, dense)
+    return _repeated(lambda seed: Run(*_timed(chain, seed)))
+
+
+def _warm_up():
+    """What either library does once in a process should not fall on the first model."""
+
+    def tiny(library, y):
+        x = library.sample("x", library.distributions.Normal(0 * y, 1))
+        library.sample("y", library.distributions.Normal(x, 1), obs=y)
+
+    _ours(lambda y: tiny(pyro, y), torch.ones((), dtype=torch.float64), 0)
+    nuts.plain(lambda y: tiny(numpyro, y), jax.numpy.ones(()), 0)
+
+
+def _judge(name, data, folder, ours, theirs):
+    """Gives each run its verdict, and returns notes on any further check."""
+    by_nuts = name in models.DIABETES
+    if by_nuts:
+        reference = scoring.pooled([run.draws for run in theirs])
+    else:
+        reference = scoring.published(name, folder)
+    for runs, allow_noise in ((ours, by_nuts), (theirs, True)):
+        for run in runs:
+            run.errors, run.right = scoring.judge(run.draws, reference, data, allow_noise)
+    if name != "lasso" or not folder:
+        return []
+    errors = [models.lasso_errors(run.draws["beta"].flatten(0, 1), folder) for run in ours]
+    for run, found in zip(ours, errors, strict=True):
+        run.right &= bool(np.less_equal(found, scoring.PUBLISHED_TOLERANCES).all())
+    return [f"Park and Casella {_worst(errors)}"]
+
+
+def _worst(errors):
+    return ", ".join(f"{error:.3f}" for error in np.max(errors, 0))
+
+
+def _rate(runs):
+    """The median ESS per second of the right runs, if there are any, and whether there are."""
+    right = [run for run in runs if run.right]
+    rates = [scoring.least_ess(run.draws) / run.seconds for run in right or runs]
+    return statistics.median(rates), bool(right)
+
+
+def _lead(ratio, we_are_right, nuts_is_right):
+    """A wrong NUTS loses, but by no more than was measured: infinity would swamp the mean."""
+    return 0.0 if not we_are_right else ratio if nuts_is_right else max(ratio, 1.0)
+
+
+def _notes(sides):
+    notes = [
+        f"{side} wrong in {wrong} of {len(runs)}"
+        for side, runs in sides.items()
+        if (wrong := sum(not run.right for run in runs))
+    ]
+    if divergences := max(run.info["divergences"] for run in sides["ours"]):
+        notes.append(f"divergences: {divergences:,}")
+    if count := max(run.warnings for run in sides["ours"]):
+        notes.append(f"warnings: {count}")
+    return notes
+
+
+def _race(name, folder):
+    """The model's row, and its ratios: over NUTS, over the better NUTS, and of the first calls."""
+    model, data = models.load(name, folder)
+    twin = numpyro_models.load(name, data)
+    first = _ours(model, data, 0)
+    later = _repeated(lambda seed: _ours(model, data, seed))
+    plain = Run(*_timed(nuts.plain, *twin, 0))
+    diagonal, dense = (_compiled_nuts(twin, dense) for dense in (False, True))
+    ours = [first, *later]
+    checks = _judge(name, data, folder, ours, [plain, *diagonal, *dense])
+
+    rate, right = _rate(later)[0], all(run.right for run in ours)
+    peers = _rate(diagonal), _rate(dense)
+    better = max(peers, key=lambda peer: (peer[1], peer[0]))
+    ratios = [_lead(rate / theirs, right, sound) for theirs, sound in (peers[0], better)]
+    row = [
+        name,
+        duration(first.seconds),
+        duration(plain.seconds),
+        *map(figure, (rate, peers[0][0], peers[1][0])),
+        *(f"{figure(ratio)}×" for ratio in ratios),
+        _worst([run.errors for run in ours]),
+        (later[0].info.get("gradient") or "?").split()[0].rstrip(":,;"),
+        "; ".join(_notes({"ours": ours, "NUTS": [plain, *diagonal], "dense": dense}) + checks),
+    ]
+    return row, [*ratios, _lead(plain.seconds / first.seconds, right, plain.right)]
+
+
+def _means(ratios):
+    comparisons = (
+        "ESS/s, over NUTS with its compiling left out",
+        "ESS/s, over the better of diagonal and dense NUTS",
+        "speed of a first call, compiling included",
+    )
+    rows = []
+    for comparison, found in zip(comparisons, zip(*ratios.values(), strict=True), strict=True):
+        least, name = min(zip(found, ratios, strict=True))
+        mean = math.prod(found) ** (1 / len(found))
+        rows.append([comparison, f"{figure(mean)}×", f"{figure(least)}× ({name})"])
+    return table([f"over {len(ratios)} of the race's ten models", "geometric mean", "least"], rows)
 
 
 def run(options):
-    rows = []
-    for name, model, args, errors in _cases(options.data):
-        with warnings.catch_warnings(action="ignore"):  # compiles the kernels off the clock
-            sample(model, *args, num_samples=1, max_steps=8, progress=False)
-        seconds, ess, draws = _measure(lambda m=model, a=args: sample(m, *a, progress=False))
-        nuts_seconds, nuts_ess, nuts_draws = _measure(lambda m=model, a=args: _nuts(m, a))
-        rates = ess / seconds, nuts_ess / nuts_seconds
-        cells = [duration(seconds), figure(rates[0]), duration(nuts_seconds), figure(rates[1])]
-        found = ", ".join(f"{error:.3f}" for error in errors(draws, nuts_draws))
-        rows.append([name, *cells, f"{figure(rates[0] / rates[1])}×", found])
-    return table(["model", "ours", "ESS/s", "NUTS", "ESS/s", "ratio", "our errors"], rows)
+    known = list(numpyro_models.MODELS if options.data else models.DIABETES)
+    if unknown := [name for name in options.models or () if name not in known]:
+        hint = "" if options.data else "; the others need --data"
+        raise SystemExit(f"--models: {unknown[0]} is not one of {', '.join(known)}{hint}")
+    rows, ratios = [], {}
+    print(table(HEADER, []), flush=True)
+    with jax.enable_x64(True):  # the other benchmarks are in float32
+        _warm_up()
+        for name in dict.fromkeys(options.models or known):
+            row, found = _race(name, options.data)
+            print(table(HEADER, [row]).splitlines()[-1], flush=True)
+            rows.append(row)
+            if name in models.RACE:
+                ratios[name] = found
+    return table(HEADER, rows) + (f"\n\n{_means(ratios)}" if ratios else "")

@@ -2,7 +2,7 @@
 
 from . import theory
 from .engine.sampling import sample
-from .errors import DivergenceError, SamplingWarning
+from .errors import DivergenceError, PerformanceWarning, SamplingWarning
 from .files import read_graph
 from .graph.mode import trend_filter_map
 from .graph.trend import trend_filter
@@ -39,6 +39,7 @@ __all__ = [
     "GroupLasso",
     "HingeLoss",
     "NuclearNorm",
+    "PerformanceWarning",
     "Posterior",
     "ProxTerm",
     "QuantileLoss",

@@ -7,6 +7,10 @@ class SamplingWarning(UserWarning):
     """The draws may not represent the posterior. The message gives the remedy."""
 
 
+class PerformanceWarning(UserWarning):
+    """The draws are right, but come more slowly than they could. The message says why."""
+
+
 class DivergenceError(RuntimeError):
     """A chain left the finite numbers. `posterior` holds the draws before that, if any."""
 

@@ -97,6 +97,7 @@ class Run:
     def window(self, count: int) -> dict[str, Estimates]:
         """Take `count` draws of warm-up, and return what they show."""
         self._bar.set_description("warm-up", refresh=False)
+        self.chains.is_keeping = False
         sums = self.chains.new_sums()
         self._advance(count, sums, None)
         return {name: site.estimates() for name, site in sums.items()}
@@ -112,6 +113,7 @@ class Run:
         return self.posterior(problems=problems)
 
     def start_keeping(self, store: DrawStore) -> None:
+        self.chains.is_keeping = True
         self.sums, self.store = self.chains.new_sums(), store
         self._first_kept_step = self.chains.steps
         self._bar.set_description("sampling", refresh=False)

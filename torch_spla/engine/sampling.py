@@ -127,8 +127,20 @@ def sample_target(
     target.probe(first)
     size = sum(x.numel() for x in first.values())
     mapped = _CHAINS if size <= _LARGE else _CHAINS_OF_LARGE
-    count = options.num_chains or (mapped if target.vectorised else _CHAINS_IN_TURN)
-    x, goal = starts(count), Goal.for_target(size, count)
+    target.choose_path(first, options.num_chains or mapped, options)
+    while True:
+        count = options.num_chains or (mapped if target.vectorised else _CHAINS_IN_TURN)
+        posterior, chains = _run(target, starts(count), Goal.for_target(size, count), options, seed)
+        last = {name: x[:1] for name, x in chains.positions().items()}
+        if target.shortcut is None or target.shortcut.holds_at(last):
+            return posterior, chains
+        target.run_eagerly(first, "its trace differs from it where the posterior is")
+
+
+def _run(
+    target: Target, x: Sites, goal: Goal, options: Options, seed: int
+) -> tuple[Posterior, TargetChains]:
+    first = {name: value[:1] for name, value in x.items()}
     try:
         if wants_exact(target, first, options):
             exact = ExactChains(target, x, seed)

@@ -1,14 +1,20 @@
 """What `sample` runs on: a loss written for one chain, evaluated for all of them."""
 
 import math
+import traceback
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..errors import PerformanceWarning
 from ..terms.base import ProxTerm
+from ..tracing.tape import Untraceable, users_line
 from .chains import Sites, require_scalar
+from .options import Options
+from .shortcut import Shortcut
 
 Gradients = dict[str, Tensor | None]  # None stands for zeros
 # How a loss says that a point is outside its domain. torch's LinAlgError is a RuntimeError.
@@ -33,17 +39,20 @@ class Target:
     """exp(-loss - terms) over named sites."""
 
     randomness = "different"  # each chain draws its own mini-batch, so chains stay independent
+    is_traceable = False  # a plain loss may count on being called at every step
 
     def __init__(self, loss: Callable[[Sites], Tensor] | None, terms: dict[str, list[ProxTerm]]):
         self.loss, self.terms, self.vectorised = loss, terms, True
         self.kinked: set[str] = set()  # sites in which the loss itself is known not to be smooth
+        self.shortcut: Shortcut | None = None
+        self.path = "eager"  # how the gradient is evaluated, and why
 
     def _scalar(self, x: Sites) -> Tensor:
         assert self.loss is not None
         return require_scalar(self.loss(x))
 
     def probe(self, x: Sites) -> None:
-        """Check the loss at the first chain of `x`, and find out whether `vmap` can map it."""
+        """Check the loss at the first chain of `x`."""
         one = {name: value[:1] for name, value in x.items()}
         grads = self.exact_gradient(one, vectorised=False)
         for name, grad in grads.items():
@@ -53,18 +62,51 @@ class Target:
                 )
             if grad is not None and not grad.isfinite().all():
                 raise ValueError("the loss or its gradient is not finite at the initial values")
+
+    def choose_path(self, x: Sites, num_chains: int, options: Options) -> None:
+        """Find the fastest right way to evaluate many chains, from the one chain `x`."""
+        why = "only Pyro models are traced"
+        if self.is_traceable:
+            try:
+                self.shortcut = Shortcut(self._scalar, self._in_turn, x, num_chains, options)
+                self.path = self.shortcut.description
+                return
+            except Untraceable as obstacle:
+                why = str(obstacle)
+        self.run_eagerly(x, why)
+
+    def run_eagerly(self, x: Sites, why: str) -> None:
+        self.shortcut, self.path = None, f"eager: {why}"
         try:
-            self.exact_gradient({name: torch.cat([row, row]) for name, row in one.items()}, True)
-        except Exception:  # the loop above ran, so it is `vmap` that the loss does not allow
+            self.exact_gradient({name: torch.cat([row, row]) for name, row in x.items()}, True)
+        except Exception as error:  # one chain ran, so it is `vmap` that the loss does not allow
             self.vectorised = False
+            line = users_line(traceback.extract_tb(error.__traceback__))
+            cause = f"vmap stopped at {line} ({str(error).splitlines()[0][:120]})"
+            self.path = f"eager, one chain at a time: {cause}"
+            warnings.warn(
+                f"the chains run one at a time, which is many times slower: {cause}. Write that "
+                "line with tensor operations, such as torch.where in place of `if`.",
+                PerformanceWarning,
+                stacklevel=5,
+            )
+
+    def _in_turn(self, x: Sites) -> tuple[Tensor, Gradients]:
+        return self.evaluate(x, vectorised=False)
 
     def map(self, function: Callable[[Sites], Any], x: Sites, vectorised: bool) -> Any:
         if vectorised and len(next(iter(x.values()))) > 1:
-            return torch.func.vmap(function, randomness=self.randomness)(x)
+            try:
+                return torch.func.vmap(function, randomness=self.randomness)(x)
+            except RuntimeError:
+                if self.shortcut is None:  # else only the trace is known to map
+                    raise
         return loop_chains(function, x)
 
     def _evaluate(self, x: Sites, vectorised: bool) -> tuple[Tensor, Gradients]:
         """The loss and its gradient at each chain. Integers pass through."""
+        if vectorised and self.shortcut is not None:
+            return self.shortcut(x)
         leaves = {n: v.detach().requires_grad_() for n, v in x.items() if v.is_floating_point()}
         if self.loss is None:
             first = next(iter(x.values()))
@@ -77,10 +119,10 @@ class Target:
             grads = torch.autograd.grad(values.sum(), [*leaves.values()], allow_unused=True)
         return values.detach(), dict(zip(leaves, grads, strict=True))
 
-    def evaluate(self, x: Sites) -> tuple[Tensor, Gradients]:
+    def evaluate(self, x: Sites, vectorised: bool = True) -> tuple[Tensor, Gradients]:
         """The loss and its gradient at each chain. Where the loss raises, that chain gets NaN."""
         try:
-            return self._evaluate(x, self.vectorised)
+            return self._evaluate(x, vectorised and self.vectorised)
         except torch.OutOfMemoryError:
             raise
         except REFUSALS:
@@ -88,7 +130,7 @@ class Target:
             if len(first) == 1:
                 return first.new_full((1,), math.nan), dict.fromkeys(x)
         halves = [{n: v.chunk(2)[half] for n, v in x.items()} for half in (0, 1)]
-        values, grads = zip(*map(self.evaluate, halves), strict=True)
+        values, grads = zip(*(self.evaluate(half, vectorised) for half in halves), strict=True)
         filled = [dense(part, at) for part, at in zip(grads, halves, strict=True)]
         return torch.cat(values), {n: torch.cat([part[n] for part in filled]) for n in x}
 
@@ -105,6 +147,8 @@ class Target:
 
     def randomness_in_loss(self, x: Sites) -> str | None:
         """What makes the loss differ from call to call at the one chain `x`, if anything."""
+        if self.shortcut is not None:  # its trace has held at other points
+            return None
         values, grads = self._evaluate(x, False)
         first = [values, *dense(grads, x).values()]
         for _ in range(_REPEATS):

@@ -22,12 +22,14 @@ class TargetChains(Chains):
         raise NotImplementedError
 
     def describe(self) -> dict[str, Any]:
-        return super().describe() | self.target.describe()
+        return super().describe() | self.target.describe() | {"gradient": self.target.path}
 
     def report(self, positions: Sites) -> Sites:
         return positions | self.target.constrain(positions)
 
     def summed(self, positions: Sites, reported: Sites | None = None) -> Sites:
+        if not self.is_keeping:
+            return positions
         reported = reported or self.report(positions)
         changed = {_CONSTRAINED + n: x for n, x in reported.items() if x is not positions[n]}
         return positions | changed

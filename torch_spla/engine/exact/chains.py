@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ... import integrators
 from ...kernels.randomness import Key
+from ...posterior.draws import DrawStore
 from ...posterior.sums import RunningSums
 from .. import problems
 from ..chains import Sites, Sums
@@ -23,6 +24,9 @@ from .potential import Point, Potential
 # Each chain's step is drawn from this range of the tuned one: a short one suits a stiff place.
 _STEP_JITTER = (0.6, 1.2)
 _GOLDEN = (math.sqrt(5) - 1) / 2  # spreads the lengths evenly, so that none resonates
+_RARE, _CHANCE = 1e-3, 2  # a share of the trajectories, and a number
+_TRAJECTORY_SECONDS, _STEP_SECONDS = 1e-4, 3e-5  # Python's part
+_CALL_SECONDS, _BLOCK = 0.1, 2**20  # the most time and numbers between two looks at Ctrl-C
 
 
 class ExactChains(TargetChains):
@@ -44,12 +48,13 @@ class ExactChains(TargetChains):
         self.step_size, self.length, self.counts_steps = torch.ones_like(flat[0]), 1.0, False
         self.observer: Callable[[Trajectory], None] | None = None
         self.repeats: int | None = None
-        self._phase = 0.0
+        self._phase, self.forgives = 0.0, True
         self._start_counting()
 
     def _start_counting(self) -> None:
         self._trajectories = 0
-        self._accepted, self._diverged = torch.zeros(2, self.num_chains).to(self.point.x)
+        self._blow_ups = self._incurable = 0
+        self._accepted = torch.zeros_like(self.point.x[0])
         self._diverged_from = torch.zeros_like(self.point.x[:, 0])
 
     def _place(self, point: Point) -> None:
@@ -84,18 +89,30 @@ class ExactChains(TargetChains):
     def transition(self, count: int | None = None) -> None:
         count, start = count or self._next_length(), self.point
         step = torch.empty_like(self.step_size).uniform_(*_STEP_JITTER).mul_(self.step_size)
-        found = self.leapfrog.run(start, self.leapfrog.fresh_velocity(start.x), step, count)
+        velocity = self.leapfrog.fresh_velocity(start.x)
+        found = self.leapfrog.run(start, velocity, step, count)
+        if found.diverged.any():
+            self._note_blow_ups(found.diverged.nonzero()[:, 0], velocity, step, count)
         accepted = found.error < torch.empty_like(step).exponential_()
         self._place(found.end.where(accepted, start))
         self.potential.turn_sweeps()
         self.steps += count
         self._trajectories += 1
         self._accepted += accepted
-        if found.diverged.any():
-            self._diverged += found.diverged
-            self._diverged_from += start.x[:, found.diverged].sum(1)
         if self.observer is not None:
             self.observer(found)
+
+    def _note_blow_ups(self, index: Tensor, velocity: Tensor, step: Tensor, count: int) -> None:
+        start = self.point.of_chains(index)
+        self._blow_ups += len(index)
+        self._diverged_from += start.x.sum(1)
+        if self.is_keeping and self._are_rare():
+            again = self.leapfrog.run(start, velocity[:, index], step[index] / 2, 2 * count)
+            self._incurable += int(again.diverged.sum())
+
+    def _are_rare(self) -> bool:
+        allowed = max(_RARE * self._trajectories * self.num_chains, _CHANCE)
+        return self.forgives and self._blow_ups <= allowed
 
     def draw(self, sums: Sums | None) -> None:
         if self.counts_steps:
@@ -112,9 +129,41 @@ class ExactChains(TargetChains):
                 slope = integrators.slope(x, grads[name], self.target.terms[name], key)
                 sums[name].add_slope(x, slope)
 
+    def seconds_a_draw(self) -> float:
+        """A rough cost, known only of a compiled gradient."""
+        compiled = self.potential.compiled
+        if compiled is None or self.potential.proxes or self.potential.walls:
+            return math.inf
+        return _TRAJECTORY_SECONDS + self.thin * (_STEP_SECONDS + compiled.seconds)
+
+    def draws_per_call(self) -> int:
+        if self.potential.compiled is None:
+            return 1
+        by_time = _CALL_SECONDS / (self.thin * (_STEP_SECONDS + self.potential.compiled.seconds))
+        return max(1, min(int(by_time), _BLOCK // self.point.x.numel()))
+
+    def advance(self, count: int, sums: Sums | None, store: DrawStore | None) -> None:
+        """The draws are transformed, summed and stored together, as that costs more than a step."""
+        seen, points = 0 if sums is None else next(iter(sums.values())).draws, []
+        for index in range(seen + 1, seen + count + 1):
+            self.draw(None if index % self.slope_every else sums)
+            points.append(self.point.x)
+        if sums is None:
+            return
+
+        def by_draw(sites: Sites) -> Sites:
+            return {name: x.unflatten(0, (count, -1)) for name, x in sites.items()}
+
+        block, reported = self.layout.split(torch.cat(points, 1)), None
+        if store is not None:
+            store.add_block(by_draw(reported := self.report(block)))
+        for name, x in by_draw(self.summed(block, reported)).items():
+            sums[name].add_draws(x)
+
     @property
     def divergences(self) -> int:
-        return int(self._diverged.sum())
+        """Not counted: a rare overshoot at the first, bold step size that half of it would cure."""
+        return self._incurable if self._are_rare() else self._blow_ups
 
     @property
     def acceptance(self) -> Tensor:
@@ -135,5 +184,5 @@ class ExactChains(TargetChains):
     def problems(self) -> list[str]:
         if not self.divergences:
             return []
-        site = self.most_unusual(self._diverged_from / self.divergences)
+        site = self.most_unusual(self._diverged_from / self._blow_ups)
         return [problems.divergences(self.divergences, self._trajectories * self.num_chains, site)]

@@ -34,10 +34,13 @@ class Potential:
         hard = {n: [t for t in terms if t.constraint] for n, terms in target.terms.items()}
         self.proxes = {name: terms for name, terms in soft.items() if terms}
         self.walls = {name: Walls(terms) for name, terms in hard.items() if terms}
+        self.compiled = None if target.shortcut is None else target.shortcut.compiled
         self._steps: dict[str, Step] = {}
 
     def loss(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The smooth part and its gradient."""
+        if self.compiled is not None:
+            return self.compiled(x)
         sites = self.layout.split(x)
         values, grads = self.target.evaluate(sites)
         return values, self.layout.join(dense(grads, sites))

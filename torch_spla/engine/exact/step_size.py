@@ -10,7 +10,7 @@ from .leapfrog import Trajectory
 
 _LARGEST, _SMALLEST = 1.4, 1e-30  # in whitened units; a Gaussian is unstable from 2 on
 _LARGEST_OWN = 1e3  # the first metrics can be far too small
-_TARGETS = (0.82, 0.92, 0.97)  # the acceptance to aim for, raised while trajectories diverge
+_TARGETS = (0.82, 0.91, 0.96)  # the acceptance to aim for, raised while trajectories diverge
 _ROUGH_TARGET = 0.35  # near the best for a random walk, which is what a jump leaves
 _FAR_OFF = 10.0  # an energy error that calls for a far shorter step
 _TURN_COST = 0.5  # being sent back by a wall loses half of a move
@@ -58,7 +58,7 @@ class StepSize:
     def be_more_careful(self) -> bool:
         if self._caution == len(_TARGETS) - 1:
             return False
-        self._caution += 1
+        self._caution, self.chains.forgives = self._caution + 1, False
         self.set(0.7 * self.value)
         return True
 

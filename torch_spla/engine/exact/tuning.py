@@ -1,11 +1,13 @@
 """Tuning exact chains: the metric, the step size and the length of a trajectory."""
 
 import math
+import warnings
 from collections import deque
 
 import torch
 from torch import Tensor
 
+from ...errors import PerformanceWarning
 from .. import problems
 from ..driver import Run
 from ..langevin.tuning import LARGEST_LR, STABLE
@@ -17,6 +19,7 @@ from .chains import ExactChains
 from .choice import NotExact
 from .leapfrog import Trajectory
 from .metric import Metric, estimate, leading_directions
+from .mismatch import mismatched_sites
 from .step_size import StepSize
 from .stragglers import Stragglers
 
@@ -29,6 +32,8 @@ _STEADY = math.log(2)  # the change of any element's scale in one window
 _LAST_TRAJECTORIES = 8  # that fit the step to the last metric
 _COARSE = 0.5  # the potential's rounding error
 _LEAST_DRAWS = 60  # of each chain, for a split R-hat that means something
+# Draws that take no longer than setting up did are always worth having.
+_CHEAP_SECONDS, _MOST_CHEAP_DRAWS = 0.1, 500
 
 
 def _widest(white: Tensor) -> float:
@@ -198,7 +203,10 @@ class ExactTuning(Tuning):
         if options.num_samples is not None or options.thin is not None:
             return pace
         chains.repeats = 1
-        return pace._replace(first=max(12, min(_LEAST_DRAWS, int(steps_left / chains.length))))
+        cheap = min(_MOST_CHEAP_DRAWS, int(_CHEAP_SECONDS / chains.seconds_a_draw()))
+        first = min(max(_LEAST_DRAWS, cheap), int(steps_left / chains.length))
+        chains.slope_every = max(8, first // 12)
+        return pace._replace(first=max(12, first))
 
     def correct(self, found: Found, shortfall: Shortfall, kept_steps: int) -> bool:
         is_tuned = is_auto(self.options.lr)
@@ -206,6 +214,15 @@ class ExactTuning(Tuning):
 
     def problems(self, found: Found, shortfall: Shortfall) -> list[str]:
         chains, listed = self.chains, []
+        is_hard = self.step.is_rough or self.step.value < self.step.usual / 2
+        if is_hard and (sites := mismatched_sites(chains)):
+            warnings.warn(
+                f"the gradient in {', '.join(map(repr, sites))} is not that of the density: it "
+                "misses a jump, a branch, or a part that is detached or computed outside torch. "
+                "The accept step keeps the draws right, but the run is slow.",
+                PerformanceWarning,
+                stacklevel=7,
+            )
         if (site := self.stragglers.hidden_mode()) is not None:
             listed.append(problems.hidden_mode(site))
         if self._rounding() > _COARSE:

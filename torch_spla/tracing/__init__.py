@@ -1,0 +1,1 @@
+"""A potential and its gradient, recorded once and then replayed or compiled for many chains."""

@@ -8,7 +8,7 @@ import tempfile
 
 import torch
 
-from torch_spla import L1, EdgeTV, SPLASampler
+from torch_spla import L1, EdgeTV, SPLASampler, sample
 from torch_spla.engine.chains import chains_innermost
 
 from . import problems, race
@@ -41,12 +41,25 @@ def _median_seconds(problem, **options):
     return race.median(lambda seed: race.ours(problem, seed, **options))
 
 
+def _general_route(edges, y, sigma, lam, **options):
+    """`race.general_route`, which also takes a signal with gaps."""
+    missing = y.isnan()
+    if not missing.any():
+        return race.general_route(edges, y, sigma, lam, **options)
+    precision, filled = ~missing / sigma**2, y.nan_to_num(float(y.nanmean()))
+
+    def loss(sites):
+        return (precision * (sites["x"] - filled) ** 2).sum() / 2
+
+    return sample(loss, {"x": filled}, {"x": EdgeTV(edges, lam)}, **options)
+
+
 def _route_rows(data):
-    for name in ("facebook-mild", "facebook-paper"):
+    for name in ("counties", "facebook-mild", "facebook-paper") if data else ("counties",):
         problem = problems.load(name, data)
         fused, general = (
             _median_seconds(problem),
-            _median_seconds(problem, route=race.general_route),
+            _median_seconds(problem, route=_general_route),
         )
         verdict = "errors {:.3f}, {:.3f}".format(*general.errors)
         ratio = f"{figure(general.seconds / fused.seconds)}× `trend_filter`"
@@ -54,6 +67,9 @@ def _route_rows(data):
             f"`sample` with an autograd loss on {name}",
             f"{duration(general.seconds)} ({ratio}; {verdict})",
         )
+
+
+def _thread_rows(data):
     problem, threads = problems.load("enron", data), torch.get_num_threads()
 
     def run_on(count):
@@ -90,5 +106,6 @@ def run(options):
     rows = list(
         _kernel_rows(problems.load("facebook-mild" if options.data else "counties", options.data))
     )
-    rows += list(_route_rows(options.data)) if options.data else []
+    rows += _route_rows(options.data)
+    rows += _thread_rows(options.data) if options.data else []
     return table(["what", "cost"], [*rows, *_start_up_rows()])

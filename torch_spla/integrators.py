@@ -13,6 +13,7 @@ With momentum b, a BAOAB step whose force is that same prox chain:
 Constraints are left out of P and act last, by reflection; at temperature 0, by projection.
 """
 
+import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
@@ -20,9 +21,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .kernels.backend import uses_numba
+from .kernels.cpu.updates import BoundUpdate
 from .kernels.randomness import Key, seeded
 from .kernels.updates import Rule, Step, descend_, update_
 from .terms.base import ProxTerm, map_chains
+from .terms.edge_tv import EdgeTV
 from .terms.stein import Field, field_inside
 
 
@@ -73,6 +77,41 @@ def step_(
     return finite
 
 
+class BoundStep:
+    """`step_` with momentum on the CPU, for fixed tensors, terms and rule, and clipped forces.
+
+    Handing tensors to the kernels costs more than a step of thousands of elements, so it is done
+    once. The chains are innermost in `x` and in `velocity`.
+    """
+
+    def __init__(
+        self, x: Tensor, velocity: Tensor, terms: Sequence[ProxTerm], rule: Rule, limit: Step
+    ) -> None:
+        l1 = terms[-1].fused_l1 if terms else None
+        self._update, self._lr = BoundUpdate(x, velocity, rule, limit, l1 or 0.0), rule.lr
+        proposal = self._update.proposal
+        self._proxes = [
+            (term, term.bind_sweep(proposal, rule.lr) if isinstance(term, EdgeTV) else None)
+            for term in (terms if l1 is None else terms[:-1])
+        ]
+
+    @staticmethod
+    def suits(x: Tensor, terms: Sequence[ProxTerm], rule: Rule) -> bool:
+        plain = isinstance(rule.momentum, float) and rule.grad_scale == 1
+        return plain and uses_numba(x) and not any(term.constraint for term in terms)
+
+    def __call__(self, grad: Tensor | None, key: Key, reverse: bool) -> bool:
+        proposal = self._update.proposal
+        self._update.propose(grad)
+        for index, (term, sweep) in enumerate(self._proxes):
+            if sweep is not None:
+                sweep(reverse)
+                continue
+            with _stream_of(term, key, index, proposal.device):
+                (term.reversed() if reverse else term).prox_chains_(proposal, self._lr)
+        return self._update.finish(key)
+
+
 def before_prox(x: Tensor, grad: Tensor | None, rule: Rule, key: Key) -> Tensor:
     """The paper's y_0 in the step without momentum that `step_` is about to take at `key`.
 
@@ -119,15 +158,18 @@ def slope(x: Tensor, grad: Tensor | None, terms: Sequence[ProxTerm], key: Key) -
     total = torch.zeros_like(x) if grad is None else grad.to_dense().to(x.dtype)
     unknown: Tensor | float = 0.0
     walled: Tensor | float = 0.0
+    constraints = [term for term in terms if term.constraint]
     for index, term in enumerate(terms):
         with _stream_of(term, key, -2 - index, x.device):
             part = term.subgradient_chains(x)
+        if not constraints and uses_numba(part) and math.isfinite(part.detach().sum()):
+            total = part + total  # the first operand sets the layout, and this one has that of x
+            continue
         total = total + part.nan_to_num()
         if term.constraint:
             walled = walled + part * 0
         else:
             unknown = unknown + part * 0
-    constraints = [term for term in terms if term.constraint]
     if not constraints:
         return Slope(total, unknown)
     field = field_inside(constraints, x, total)

@@ -11,6 +11,7 @@ from .interface import Backend
 from .torch import BACKEND as TORCH
 
 _torch_only = False
+_LARGE = 4096  # numbers; below, a few torch calls cost no more than handing tensors to a kernel
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
 
@@ -34,6 +35,11 @@ def uses_numba(x: Tensor) -> bool:
         and x.dtype in (torch.float32, torch.float64)
         and not torch._C._functorch.is_functorch_wrapped_tensor(x)
     )
+
+
+def is_large_on_cpu(x: Tensor) -> bool:
+    """Whether a kernel pays that only merges a few passes over the chains `x`, innermost in it."""
+    return x.numel() >= _LARGE and uses_numba(x) and x.movedim(0, -1).is_contiguous()
 
 
 def backend_for(x: Tensor) -> Backend:

@@ -9,12 +9,14 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from .backend import backend_for
+from .cpu.edges import bind_sweep
 from .cpu.topology import component_roots, order_by_key, order_by_matching, weighted_degrees
 from .operands import Edges, Step
 from .torch.edges import clip, degrees, parallel_
 
 __all__ = [
     "Edges",
+    "bind_sweep",
     "clip",
     "component_roots",
     "degrees",

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from ..integrators import Slope
+from ..kernels.cpu import loops
+from ..kernels.cpu.memory import flat_like
 from ..terms.stein import Field
 
 MIN_GROUPS = 8  # independent averages that a usable standard error needs
@@ -76,7 +78,7 @@ class RunningSums:
         """The mean of `values` over its chains, and the squared standard error of that mean."""
         mean = values.mean(0)
         count = len(values)
-        return mean, (values - mean).square().sum(0) / (count * (count - 1))
+        return mean, (values - mean).square_().sum(0) / (count * (count - 1))
 
     def chain_totals(self, every: int) -> Tensor:
         """`[chains, elements]`: each chain's sum of draws, at every `every`-th element."""
@@ -131,6 +133,14 @@ class TensorSums(RunningSums):
         self.draws += len(x)
 
     def add_slope(self, x: Tensor, slope: Slope) -> None:
+        self._add_products(x, slope)
+        self.slopes += 1
+        if self._segments > 1 and self.slopes % self._segment_length == 0:
+            self._marks.append(self._virial.clone())
+            if len(self._marks) == 2 * self._segments:
+                self._marks, self._segment_length = self._marks[1::2], 2 * self._segment_length
+
+    def _add_products(self, x: Tensor, slope: Slope) -> None:
         total = slope.total.to(self.centre.dtype)
         offset = (x + slope.unknown).to(total.dtype) - self.centre
         if slope.field is None:
@@ -138,11 +148,6 @@ class TensorSums(RunningSums):
         else:
             self._add_field(offset, slope.field)
         self._fisher.addcmul_(total, total)
-        self.slopes += 1
-        if self._segments > 1 and self.slopes % self._segment_length == 0:
-            self._marks.append(self._virial.clone())
-            if len(self._marks) == 2 * self._segments:
-                self._marks, self._segment_length = self._marks[1::2], 2 * self._segment_length
 
     def _add_field(self, offset: Tensor, field: Field) -> None:
         weight, slope, divergence = field
@@ -189,3 +194,26 @@ class TensorSums(RunningSums):
         )
         part = WallPart(wall, wall_noise, (of_sum - noise - wall_noise) / 2)
         return found._replace(virial=virial, virial_noise=noise, wall=part)
+
+
+class KernelSums(TensorSums):
+    """The same sums without float64 temporaries, for CPU chains that are innermost in memory."""
+
+    def __init__(self, x: Tensor) -> None:
+        super().__init__(x)
+        self._like, self._centres = torch.empty_like(x), self.centre.reshape(-1).numpy()
+        sums = (self.first, self.second, self._virial, self._fisher)
+        self._arrays = [flat_like(self.first, part) for part in sums]
+
+    def add_draw(self, x: Tensor) -> None:
+        first, second = self._arrays[:2]
+        loops.sums.add_draw(first, second, flat_like(self._like, x), self._centres)
+        self.draws += 1
+
+    def _add_products(self, x: Tensor, slope: Slope) -> None:
+        if slope.field is not None:
+            super()._add_products(x, slope)
+            return
+        virial, fisher = self._arrays[2:]
+        known, total = (flat_like(self._like, part) for part in (x + slope.unknown, slope.total))
+        loops.sums.add_slope(virial, fisher, known, total, self._centres)

@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -197,6 +197,18 @@ class EdgeTV(ChainTerm):
         edges, matchings = self._next_edges(x.device)
         with _contiguous(x.movedim(0, -1)) as dense:
             self._prox_(dense.view(len(dense), -1, len(x)), edges, step, matchings)
+
+    def bind_sweep(self, x: Tensor, step: Step) -> Callable[[bool], None] | None:
+        """`prox_chains_(x, step)` as a function of whether to reverse it, if it is a CPU sweep."""
+        dense = x.movedim(0, -1)
+        sweeps = type(self) is EdgeTV and self.method in ("auto", "sweep") and not self.stochastic
+        if not (sweeps and self.num_edges and uses_numba(x) and dense.is_contiguous()):
+            return None
+        if isinstance(step, Tensor):
+            step = step.reshape(x.shape[1], -1)[:, 0]
+        rows = dense.view(len(dense), -1, len(x))
+        sweep = kernels.bind_sweep(rows, self.edges(x.device), step, self.coupled)
+        return lambda reverse: sweep(reverse != self._back)
 
     def _prox_(self, rows: Tensor, edges: Edges, step: Step, matchings: Sequence[int]) -> None:
         if self.method == "exact":

@@ -4,9 +4,18 @@ import torch
 from torch import Tensor
 
 from ...integrators import prox_chain_
-from ...kernels.randomness import seeded
+from ...kernels.backend import is_large_on_cpu
+from ...kernels.randomness import Key, seeded
+from ...kernels.updates import normal_like
 from ..chains import GradientChains, Sites
 from ..target import dense
+
+
+def random_direction(x: Tensor) -> Tensor:
+    """`randn_like`, which is 30 times slower than our kernel when the chains are innermost."""
+    if is_large_on_cpu(x):
+        return normal_like(x, Key(int(torch.randint(2**62, ())), 0, 0))
+    return torch.randn_like(x)
 
 
 def _chain_norms(vector: Sites) -> Tensor:
@@ -19,7 +28,7 @@ class CurvatureProbe:
 
     def __init__(self, chains: GradientChains) -> None:
         self.chains = chains
-        self.vector = {name: torch.randn_like(x) for name, x in chains.x.items()}
+        self.vector = {name: random_direction(x) for name, x in chains.x.items()}
 
     def largest(self, preconditioner: Sites, iterations: int) -> Tensor:
         """The largest curvature at each chain. The vector carries over from the last call."""
@@ -39,10 +48,11 @@ class CurvatureProbe:
                 moved = gradient({name: x[name] + roots[name] * unit[name] / 2 for name in x})
             except (ValueError, torch.linalg.LinAlgError):
                 moved = base
-            self.vector = {n: (2 * roots[n] * (moved[n] - base[n])).nan_to_num(0, 0, 0) for n in x}
+            for name, vector in self.vector.items():  # in place, to keep the layout of `x`
+                vector.copy_(moved[name] - base[name]).mul_(2 * roots[name]).nan_to_num_(0, 0, 0)
             norms = _chain_norms(self.vector)
         for vector in self.vector.values():  # so that a direction that was lost can come back
-            vector.add_(torch.randn_like(vector), alpha=0.01 / vector[0].numel() ** 0.5)
+            vector.add_(random_direction(vector), alpha=0.01 / vector[0].numel() ** 0.5)
         return norms
 
 

@@ -2,14 +2,19 @@
 
 from collections.abc import Callable, Mapping
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ...kernels.backend import is_large_on_cpu
+from ...kernels.cpu import loops
+from ...kernels.cpu.memory import flat_like
 from ..chains import GradientChains, Sites
+from .probes import random_direction
 
 MAX_ITERATIONS = 400
 _GROW, _SHRINK = 1.3, 0.5
-_FIRST_STRIDE, _LONGEST_STRIDE = 0.02, 1e12
+_FIRST_STRIDE, _SHORTEST_STRIDE, _LONGEST_STRIDE = 0.02, 1e-30, 1e12
 
 
 def _per_chain(flags: Tensor, like: Tensor) -> Tensor:
@@ -31,6 +36,22 @@ def _project_(chains: GradientChains) -> None:
                 term.prox_chains_(x, 1.0)
 
 
+def _adapt_(
+    strides: Tensor, turns: Tensor, slopes: Tensor, found: Tensor, blocked: Tensor | None
+) -> None:
+    """Shrink the strides that overshot or were `blocked`, grow the others, and keep `found`."""
+    if blocked is None and is_large_on_cpu(strides):
+        arrays = [flat_like(strides, part) for part in (strides, turns, slopes, found)]
+        settings = np.array([_SHRINK, _GROW, _SHORTEST_STRIDE, _LONGEST_STRIDE], arrays[0].dtype)
+        loops.search.adapt_strides(*arrays, settings)  # type: ignore[call-arg]
+        return
+    turned = (found * slopes < 0) & (strides * torch.maximum(found.abs(), slopes.abs()) > 1)
+    turned = turned if blocked is None else turned | blocked
+    strides.mul_(torch.where(turned, _SHRINK, _GROW)).clamp_(_SHORTEST_STRIDE, _LONGEST_STRIDE)
+    turns += turned
+    slopes.copy_(found)
+
+
 def search(chains: GradientChains, tick: Callable[[int], None]) -> Sites:
     """Move the chains to the posterior, and return a rough variance of each element.
 
@@ -40,16 +61,17 @@ def search(chains: GradientChains, tick: Callable[[int], None]) -> Sites:
     """
     x = chains.x
     _project_(chains)
-    slopes = {n: 1e-30 * torch.randn_like(v) for n, v in x.items()}  # chains set off every way
+    slopes = {n: 1e-30 * random_direction(v) for n, v in x.items()}  # chains set off every way
     strides = {n: _FIRST_STRIDE * (0.5 + torch.rand_like(v)) for n, v in x.items()}
     turns = {n: torch.zeros_like(v) for n, v in x.items()}
     size = sum(value[0].numel() for value in x.values())
+    walled = [name for name in x if any(term.constraint for term in chains.terms[name])]
     energy = torch.zeros(1)
     for iteration in range(MAX_ITERATIONS):
         before = {name: value.clone() for name, value in x.items()}
         for name, value in x.items():
-            value.addcmul_(torch.ones_like(value).copysign(slopes[name]), strides[name], value=-1)
-        wanted = {name: value.clone() for name, value in x.items()}
+            value.sub_(strides[name].copysign(slopes[name]))
+        wanted = {name: x[name].clone() for name in walled}
         _project_(chains)
         try:
             found = _slopes(chains)
@@ -57,13 +79,13 @@ def search(chains: GradientChains, tick: Callable[[int], None]) -> Sites:
             found = {name: torch.full_like(value, torch.nan) for name, value in x.items()}
         lost = ~_chain_sums(found).isfinite()
         for name, value in x.items():
-            failed = _per_chain(lost, value)
-            steep = strides[name] * torch.maximum(found[name].abs(), slopes[name].abs()) > 1
-            turned = (found[name] * slopes[name] < 0) & steep | (value != wanted[name]) | failed
-            strides[name].mul_(torch.where(turned, _SHRINK, _GROW)).clamp_(1e-30, _LONGEST_STRIDE)
-            turns[name] += turned
-            value.copy_(torch.where(failed, before[name], value))
-            slopes[name] = torch.where(failed, slopes[name], found[name])
+            blocked = value != wanted[name] if name in wanted else None
+            if not lost.is_cpu or lost.any():  # another device would make the host wait
+                failed = _per_chain(lost, value)
+                blocked = failed if blocked is None else blocked | failed
+                value.copy_(torch.where(failed, before[name], value))
+                found[name] = torch.where(failed, slopes[name], found[name])
+            _adapt_(strides[name], turns[name], slopes[name], found[name], blocked)
         chains.steps += 1
         tick(1)
         if iteration % 4 == 3:

@@ -1,6 +1,6 @@
 """Total variation over edges, one edge at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -27,20 +27,29 @@ def edge_arrays(edges: Edges) -> EdgeArrays:
 def sweep_(
     x: Tensor, edges: Edges, step: Step, coupled: bool, matchings: Sequence[int], back: bool
 ) -> None:
+    bind_sweep(x, edges, step, coupled)(back)
+
+
+def bind_sweep(x: Tensor, edges: Edges, step: Step, coupled: bool) -> Callable[[bool], None]:
+    """`sweep_` as a function of `back` alone."""
     assert x.is_contiguous()
     array = x.detach().numpy()
     if isinstance(step, Tensor):
         steps, scale = step.to(x.dtype).contiguous().numpy(), edges.scale
     else:
         steps, scale = np.empty(0, array.dtype), edges.scale * step
-    given = (array, edge_arrays(edges), steps, array.dtype.type(scale), back)
-    if coupled:
-        loops.edges.sweep_coupled(*given)
-    else:
-        width = x.shape[1] * x.shape[2]
-        work = width * len(edges.source) // 4
-        split_range(loops.edges.sweep, width, *given, work=work, multiple=16)
-    mark_modified(x)
+    given = (array, edge_arrays(edges), steps, array.dtype.type(scale))
+    width = x.shape[1] * x.shape[2]
+    work = width * len(edges.source) // 4
+
+    def sweep(back: bool) -> None:
+        if coupled:
+            loops.edges.sweep_coupled(*given, back)
+        else:
+            split_range(loops.edges.sweep, width, *given, back, work=work, multiple=16)
+        mark_modified(x)
+
+    return sweep
 
 
 def subgradient(x: Tensor, edges: Edges, coupled: bool) -> Tensor:

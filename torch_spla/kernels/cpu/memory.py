@@ -24,6 +24,13 @@ def laid_out_like(x: Tensor, other: Tensor) -> Tensor:
     return torch.empty_like(x).copy_(other)
 
 
+def flat_like(x: Tensor, other: Tensor) -> np.ndarray:
+    """The elements of `other` in the memory order of `x`, which has no gaps. Perhaps a copy."""
+    array = memory(laid_out_like(x, other))
+    assert array is not None
+    return array
+
+
 def mark_modified(x: Tensor) -> None:
     """A write through NumPy skips autograd's version counter, which guards a stale backward."""
     torch.autograd.graph.increment_version(x)

@@ -5,9 +5,9 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from . import edges, philox, rows, topology, trend, updates
+    from . import edges, philox, rows, search, sums, topology, trend, updates
 
-__all__ = ["edges", "philox", "rows", "topology", "trend", "updates"]
+__all__ = ["edges", "philox", "rows", "search", "sums", "topology", "trend", "updates"]
 
 
 def __getattr__(name: str) -> ModuleType:

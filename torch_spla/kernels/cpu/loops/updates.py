@@ -1,6 +1,7 @@
 """The elementwise part of a step, in one pass over flat arrays."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -91,3 +92,31 @@ def update(
             if velocity.size:
                 velocity[i] = tail.velocity[i - whole]
     return finite
+
+
+def _descent_for_lanes(lanes: int) -> Callable[..., None]:
+    @inline
+    def descend(out: Floats, x: Floats, i: int, step: float, limit: float) -> None:
+        force = minimum(limit, maximum(-limit, load(out, i, lanes)))  # in this order NaN stays
+        store(out, i, load(x, i, lanes) - force * step)
+
+    return descend
+
+
+_descend_one, _descend_many = _descent_for_lanes(1), _descent_for_lanes(LANES)
+
+
+@kernel
+def propose(start: int, stop: int, out: Floats, x: Floats, steps: Floats, limits: Floats) -> None:
+    """Replace the gradient in `out` by the move from `x` under the clipped gradient.
+
+    The chains are innermost. `start`, `stop`, `steps` and `limits` go by element.
+    """
+    chains = x.size // steps.size
+    for element in range(np.uint64(start), np.uint64(stop)):
+        step, limit, first = steps[element], limits[element], np.int64(element) * chains
+        whole = first + chains - chains % LANES
+        for i in range(first, whole, LANES):
+            _descend_many(out, x, i, step, limit)
+        for i in range(whole, first + chains):
+            _descend_one(out, x, i, step, limit)

@@ -1,0 +1,56 @@
+"""Running sums in float64, on flat arrays with the chains innermost."""
+
+from collections.abc import Callable
+
+from .arguments import Floats
+from .compiler import inline, kernel
+from .simd import convert, load, store
+
+_LANES = 8  # float64 numbers in a cache line
+
+
+def _for_lanes(lanes: int) -> tuple[Callable[..., None], Callable[..., None]]:
+    @inline
+    def draw(first: Floats, second: Floats, x: Floats, centre: float, i: int) -> None:
+        offset = convert(load(x, i, lanes), first.dtype) - centre
+        store(first, i, load(first, i, lanes) + offset)
+        store(second, i, load(second, i, lanes) + offset * offset)
+
+    @inline
+    def slope(
+        virial: Floats, fisher: Floats, x: Floats, slopes: Floats, centre: float, i: int
+    ) -> None:
+        offset = convert(load(x, i, lanes), virial.dtype) - centre
+        total = convert(load(slopes, i, lanes), virial.dtype)
+        store(virial, i, load(virial, i, lanes) + offset * total)
+        store(fisher, i, load(fisher, i, lanes) + total * total)
+
+    return draw, slope
+
+
+_draw_one, _slope_one = _for_lanes(1)
+_draw_many, _slope_many = _for_lanes(_LANES)
+
+
+@kernel
+def add_draw(first: Floats, second: Floats, x: Floats, centre: Floats) -> None:
+    chains = x.size // centre.size
+    for element in range(centre.size):
+        start, stop = element * chains, (element + 1) * chains
+        whole = stop - chains % _LANES
+        for i in range(start, whole, _LANES):
+            _draw_many(first, second, x, centre[element], i)
+        for i in range(whole, stop):
+            _draw_one(first, second, x, centre[element], i)
+
+
+@kernel
+def add_slope(virial: Floats, fisher: Floats, x: Floats, slopes: Floats, centre: Floats) -> None:
+    chains = x.size // centre.size
+    for element in range(centre.size):
+        start, stop = element * chains, (element + 1) * chains
+        whole = stop - chains % _LANES
+        for i in range(start, whole, _LANES):
+            _slope_many(virial, fisher, x, slopes, centre[element], i)
+        for i in range(whole, stop):
+            _slope_one(virial, fisher, x, slopes, centre[element], i)

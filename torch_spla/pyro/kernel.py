@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import pyro
+import torch
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
@@ -17,7 +17,8 @@ from ..engine.target import Target
 from ..posterior import diagnostics
 from ..posterior.draws import DrawStore
 from ..posterior.result import Posterior, warn_of
-from .model_target import ModelTarget
+from .model_target import ModelTarget, running_models
+from .workers import Home
 
 _MAX_THIN = 200
 _MAX_BYTES, _MAX_STORED = 2**27, 2**12  # of the draws that the diagnostics see
@@ -43,7 +44,7 @@ class SPLAKernel(MCMCKernel):
     """
 
     _run: Any
-    _moving: set[str]
+    _constrained: set[str]
 
     def __init__(
         self,
@@ -67,6 +68,7 @@ class SPLAKernel(MCMCKernel):
         self.model, self.potential_fn, self._terms = model, potential_fn, terms
         self.transforms: dict[str, Any] = {}
         self.info: dict[str, Any] = {}
+        self._home = Home(self)
         self.cleanup()
 
     @property
@@ -89,10 +91,13 @@ class SPLAKernel(MCMCKernel):
         sites = target.sites
         for name, terms in checked_terms(self._terms, sites.start).items():
             target.terms[name] += terms
-        # MCMC applies these itself, so a support that moves is left to `sample`.
-        self._moving = sites.moving_supports
+        # MCMC applies these itself, so a support that moves is left to `sample`. So are all of
+        # them in a worker process, whose transforms MCMC never sees.
+        self._constrained = set(sites.transforms) if self._home.is_away else sites.moving_supports
         self.transforms.clear()
-        self.transforms |= {n: t.inv for n, t in sites.transforms.items() if n not in self._moving}
+        self.transforms |= {
+            n: t.inv for n, t in sites.transforms.items() if n not in self._constrained
+        }
         for name, value in (given or {}).items():
             if name not in sites.start or value.shape != sites.start[name].shape:
                 shapes = {site: list(x.shape) for site, x in sites.start.items()}
@@ -100,10 +105,13 @@ class SPLAKernel(MCMCKernel):
                     f"initial_params has {name!r} of shape {list(value.shape)}, but the "
                     f"unconstrained sites are {shapes}"
                 )
-        return target, lambda count: target.starts(count) | repeat(given or {}, count)
+        target.given = given or {}
+        return target, target.starts
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
-        with pyro.validation_enabled(False):
+        if self._home.in_worker:  # the chains share the cores, and OpenMP does not survive a fork
+            torch.set_num_threads(1)
+        with self._home.holding_warnings(), running_models():
             target, starts = self._target(args, kwargs)
             pilot, chains = sample_target(target, starts, self._options, arguments.seed(None))
         self._problems = pilot.problems()
@@ -113,21 +121,22 @@ class SPLAKernel(MCMCKernel):
         chains.thin = chains.slope_every = 1  # warm-up is done, so MCMC's own gets a step a draw
         self._run, self._warmup_left = Run(chains, progress=False), warmup_steps
         self._divergences: list[int] = []
-        self._params = self._draw()
+        with running_models():
+            self._params = self._draw()
 
     def _draw(self) -> Sites:
         chains = self._run.chains
         x = chains.positions()
-        seen = chains.report(x) if self._moving else x
-        self._last = {n: (seen if n in self._moving else x)[n][0].clone() for n in x}
+        seen = chains.report(x) if self._constrained else x
+        self._last = {n: (seen if n in self._constrained else x)[n][0].clone() for n in x}
         return dict(self._last)
 
     def sample(self, params: Sites) -> Sites:
         run, chains = self._run, self._run.chains
         moved = {
-            n: x for n, x in params.items() if x is not self._last[n] and n not in self._moving
+            n: x for n, x in params.items() if x is not self._last[n] and n not in self._constrained
         }
-        with pyro.validation_enabled(False):
+        with running_models():
             if moved:  # by the caller
                 chains.move_to({name: value.detach()[None] for name, value in moved.items()})
             if self._warmup_left <= 0 and run.store is None:
@@ -148,17 +157,18 @@ class SPLAKernel(MCMCKernel):
         """MCMC calls this once, after a chain's last draw, so here is where the kernel warns."""
         posterior = None if self._run is None else self._run.so_far()
         if posterior is None:
-            return {"divergences": []}
+            return self._home.send({"divergences": []}, self.info)
         self.info |= {key: posterior.info[key] for key in ("acceptance", "divergences")}
         self.info["problems"] = list(dict.fromkeys(self._problems + posterior.problems()))
-        warn_of(self.info["problems"])
+        with self._home.holding_warnings():
+            warn_of(self.info["problems"])
         bias = {name: site["bias"].tolist() for name, site in posterior.diagnostics().items()}
-        return {"divergences": self._divergences, "bias": bias}
+        return self._home.send({"divergences": self._divergences, "bias": bias}, self.info)
 
     def cleanup(self) -> None:
         """Leaves `model`, `transforms` and `info`, which are read after a run."""
         self._params = self._run = None
-        self._moving = set()
+        self._constrained = set()
 
 
 def _steps_to_independence(pilot: Posterior) -> int:

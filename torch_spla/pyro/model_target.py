@@ -1,62 +1,70 @@
 """A Pyro model as a target: its potential in unconstrained space, on mini-batches if it asks."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import pyro
 import torch
-from pyro import poutine
-from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from torch import Tensor
 
 from ..engine.chains import Sites
 from ..engine.target import Target
-from .replay import Replay
-from .sites import ModelSites, random_like
+from .enumeration import summed_out
+from .replay import Replay, Unsupported, comes_and_goes
+from .sites import ModelSites
+from .starts import first_start, many_starts
 
 _ROWS_AT_ONCE = 2**17
-_START_ATTEMPTS = 50
+
+
+@contextlib.contextmanager
+def running_models() -> Iterator[None]:
+    """The context for all work on a `ModelTarget`."""
+    try:
+        # Validation would turn one chain's step too far into an exception for all.
+        with pyro.validation_enabled(False), pyro.poutine.block():
+            yield
+    except Unsupported as error:
+        raise ValueError(str(error)) from None
 
 
 class ModelTarget(Target):
     """Sub-sampling gets a control variate: the same batch's error at an anchor is taken off."""
 
+    is_traceable = True
+
     def __init__(self, model: Callable[..., Any], args: Any, kwargs: Any) -> None:
         self.sites = ModelSites(functools.partial(model, *args, **kwargs))
         super().__init__(self._potential, self.sites.terms)
         self.kinked = self.sites.kinked
-        self._evaluator: Any = None
-        self._batches: Sites = {}
+        self.given: Sites = {}  # unconstrained values at which every chain starts
+        self._valid: Sites | None = None
+        self._batches = self.sites.batches
         self._anchor: tuple[Sites, dict[str, Any]] | None = None
 
     def describe(self) -> dict[str, Any]:
         return {"sites": self.sites.handling, "missing_plates": self.sites.missing_plates}
 
     def _potential(self, values: Sites) -> Tensor:
-        sites = self.sites
-        replay = Replay(self._batches | values, sites.hidden)
-        if not sites.enumerated:
-            with replay:
-                sites.model()
-            return -(replay.log_joint() + replay.log_jacobian)
-        trace = poutine.trace(replay(sites.model)).get_trace()
-        if self._evaluator is None:
-            self._evaluator = TraceEinsumEvaluator(trace, True, sites.plate_nesting)
-        return -(self._evaluator.log_prob(trace) + replay.log_jacobian)
+        parts = [self._log_joint(values, branch) for branch in self.sites.branches]
+        return -(parts[0] if len(parts) == 1 else torch.stack(parts).logsumexp(0))
 
-    def probe(self, x: Sites) -> None:
-        try:
-            super().probe(x)
-        except ValueError as error:
-            with Replay({name: value[0] for name, value in x.items()}) as replay:
-                self.sites.model()
-            for name, site in replay.sites.items():
-                if torch.is_tensor(site["value"]) and site["value"].isnan().any():
-                    raise ValueError(
-                        f"the site {name!r} holds NaN. Leave missing observations out, or give "
-                        "them any finite value and mask them."
-                    ) from error
-            raise
+    def _log_joint(self, values: Sites, branch: Sites) -> Tensor:
+        sites = self.sites
+        with Replay(self._batches | values, sites.hidden, branch) as replay:
+            sites.model()
+        if missing := (sites.start.keys() | sites.hidden) - replay.sites.keys():
+            raise comes_and_goes(min(missing))
+        log_probs = replay.log_probs(sites.supports.guards)
+        if sites.parallel:
+            parts = [summed_out(replay, log_probs, sites.plate_nesting)]
+        else:
+            parts = [part.sum() for part in log_probs.values()]
+        if isinstance(replay.log_jacobian, Tensor):
+            parts.append(replay.log_jacobian)
+        return sum(parts[1:], parts[0]) if parts else torch.zeros(())
 
     def randomness_in_loss(self, x: Sites) -> str | None:
         for plate in self.sites.subsampled:
@@ -64,15 +72,12 @@ class ModelTarget(Target):
         return super().randomness_in_loss(x)
 
     def starts(self, count: int) -> Sites:
-        """Random values at which the potential is finite, as far as such can be found."""
-        chains = []
-        for _ in range(count):
-            for _ in range(_START_ATTEMPTS):
-                values = {name: random_like(x) for name, x in self.sites.start.items()}
-                if self._potential(values).isfinite():
-                    break
-            chains.append(values)
-        return {name: torch.stack([chain[name] for chain in chains]) for name in self.sites.start}
+        """Random values at which the potential and its gradient are finite."""
+        if self._valid is None:
+            self._valid = first_start(self.sites, self._potential, self.given)
+        if count == 1 or len(self.given) == len(self._valid):
+            return {name: x.expand(count, *x.shape).clone() for name, x in self._valid.items()}
+        return many_starts(self._valid, count, self.evaluate, self.given)
 
     def constrain(self, x: Sites) -> Sites:
         sites = self.sites
@@ -80,7 +85,7 @@ class ModelTarget(Target):
             return {name: move(x[name]).detach() for name, move in sites.transforms.items()}
 
         def constrained(values: Sites) -> Sites:
-            with Replay(self._batches | values) as replay:
+            with Replay(self._batches | values, branch=sites.branches[0]) as replay:
                 sites.model()
             return {name: replay.sites[name]["value"].detach() for name in sites.transforms}
 

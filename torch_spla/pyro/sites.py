@@ -3,97 +3,34 @@
 from collections.abc import Callable
 from typing import Any
 
-import pyro.distributions as dist
 import torch
-from pyro import poutine
-from pyro.distributions.torch_distribution import ExpandedDistribution
-from pyro.infer import config_enumerate
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import biject_to
 
 from ..engine.chains import Sites
+from ..engine.target import REFUSALS
 from ..kernels.randomness import seeded
 from ..terms.base import ProxTerm
 from ..terms.elementwise import L1
 from ..terms.stream import Stream
-from .replay import Replay, is_discrete, log_density
+from .density import log_prob, unwrap
+from .discovery import Discovery, discover
+from .enumeration import every_branch, in_parallel, require_plates
+from .replay import Replay, Unsupported, bounded_by_enumeration, comes_and_goes
+from .supports import Supports
 from .term_factor import TermFactor
 
-_START_RADIUS = 2.0  # in unconstrained space, as in Stan and Pyro
-
-
-def random_like(x: Tensor) -> Tensor:
-    return torch.empty_like(x).uniform_(-_START_RADIUS, _START_RADIUS)
-
-
-class _Discovery(Replay):
-    """A run that makes up a value for each continuous latent, and refuses what cannot work."""
-
-    def __init__(self) -> None:
-        super().__init__({})
-        self.discrete: list[str] = []
-        self.given_plates: set[str] = set()  # those whose indices the model picks itself
-
-    def _pyro_sample(self, site: Any) -> None:
-        if site_is_subsample(site) and site["value"] is not None:
-            self.given_plates.add(site["name"])
-        super()._pyro_sample(site)
-
-    def unconstrained(self, site: Any) -> Tensor | None:
-        name, fn = site["name"], site["fn"]
-        for frame in site["cond_indep_stack"]:
-            if frame.full_size is not None and frame.size != frame.full_size:
-                raise ValueError(
-                    f"the latent site {name!r} is inside the sub-sampled plate {frame.name!r}, so "
-                    "most of it would be missing from each step. Sample it in a full plate."
-                )
-        if site["value"] is not None:  # enumerated, or set by one of the model's own handlers
-            return None
-        if is_discrete(site):
-            if not fn.has_enumerate_support:
-                raise ValueError(
-                    f"the latent site {name!r} is discrete and cannot be enumerated. SPLA needs "
-                    "gradients: sum the site out, or give it a continuous relaxation."
-                )
-            self.discrete.append(name)
-            return None
-        try:
-            shape = biject_to(fn.support).inverse_shape(fn.shape())
-        except NotImplementedError:
-            raise ValueError(f"the support of site {name!r} has no unconstrained form") from None
-        try:
-            example = fn.sample()
-        except NotImplementedError:  # an improper prior
-            example = torch.empty(())
-        self.values[name] = random_like(example.new_empty(shape)).requires_grad_()
-        return self.values[name]
-
-    def latents_behind(self, result: Tensor) -> set[str]:
-        if not result.requires_grad:
-            return set()
-        latents = list(self.values.values())
-        grads = torch.autograd.grad(result.sum(), latents, retain_graph=True, allow_unused=True)
-        return {name for name, grad in zip(self.values, grads, strict=True) if grad is not None}
+_MAX_CHECKED_BATCHES = 1024  # each is a run of the model
 
 
 def _laplace_term(site: Any) -> L1 | None:
     """The site's density as a term, if it is Laplace under its wrappers."""
-    fn, weight, event_dims = site["fn"], torch.ones(()), site["fn"].event_dim
-
-    def weigh(factor: Any, dims: int) -> Tensor:
-        factor = torch.as_tensor(1.0 if factor is None else factor)
-        return weight * factor.reshape(factor.shape + (1,) * dims)
-
-    weight = weigh(site["scale"], event_dims)
-    weight = weigh(site["mask"], event_dims)
-    while not isinstance(fn, torch.distributions.Laplace):
-        if isinstance(fn, dist.MaskedDistribution):
-            weight = weigh(fn._mask, fn.event_dim)
-        elif not isinstance(fn, torch.distributions.Independent | ExpandedDistribution):
-            return None
-        fn = fn.base_dist
-    return L1(weight / fn.scale, center=fn.loc)
+    base, mask, summed = unwrap(site)
+    if not isinstance(base, torch.distributions.Laplace):
+        return None
+    scale = torch.as_tensor(site["scale"])
+    weight = scale.reshape(scale.shape + (1,) * summed) * (1.0 if mask is None else mask)
+    return L1(weight / base.scale, center=base.loc)
 
 
 class ModelSites:
@@ -105,45 +42,113 @@ class ModelSites:
         kinked: the latents that a kink reaches by its subgradient.
         handling: how each latent site and each factor is handled, in words.
         subsampled: plate name -> its size and its batch size, where the batch is ours to draw.
+        batches: one batch of each of those.
+        parallel: the sites that are enumerated within one run.
+        branches: each joint value of the sites that are enumerated in sequence; at least `{}`.
     """
 
     def __init__(self, model: Callable[[], Any]) -> None:
-        first = _discover(model)
-        if not first.values:
+        plain = discover(model, {}, {}, {})
+        if not plain.latents:
             raise ValueError("the model has no continuous latent site to sample")
-        frames = [frame for site in first.sites.values() for frame in site["cond_indep_stack"]]
-        self.plate_nesting = max((-frame.dim for frame in frames if frame.vectorized), default=0)
-        self.enumerated = first.discrete
-        if self.enumerated:
-            model = poutine.enum(config_enumerate(model), -1 - self.plate_nesting)
-            first = _discover(model)
-        self.model, self._runs = model, (first, _discover(model))
-        if changed := set(first.values) ^ set(self._runs[1].values):
-            raise ValueError(f"the latent site {min(changed)!r} exists in some runs and not others")
+        self.start: Sites = {name: value.detach() for name, value in plain.latents.items()}
+        self.shapes = {name: value.shape for name, value in self.start.items()}
+        self._read_plates(plain)
+        runs = self._enumerate(model, plain)
+        first = runs[0]
+        self._runs = (*runs, discover(self.model, self.batches, first.branch, self.shapes))
+        self._require_one_structure()
+        self.supports = Supports(self._runs, self.plate_nesting if self.parallel else None)
+        self._check_other_batches()
 
-        self.start: Sites = {name: value.detach() for name, value in first.values.items()}
         self.terms: dict[str, list[ProxTerm]] = {name: [] for name in self.start}
         self.hidden: set[str] = set()
         self.kinked: set[str] = set()
-        self.handling = dict.fromkeys(self.enumerated, "enumerated")
+        enumerated = [*self.parallel, *(name for branch in self.branches for name in branch)]
+        self.handling = dict.fromkeys(enumerated, "enumerated")
         self.transforms = first.transforms
         self.moving_supports = {name for name in self.transforms if self._support_moves(name)}
         self.missing_plates = {
-            name: self.plate_nesting - len(first.sites[name]["fn"].batch_shape)
+            name: self.plate_nesting - len(plain.sites[name]["fn"].batch_shape)
             for name in self.start
         }
-        self.subsampled = {}
         for name, site in first.sites.items():
             if name in self.start:
                 self._read_latent(name)
             elif isinstance(site["fn"], TermFactor):
                 self._read_factor(name)
-            elif site_is_subsample(site) and name not in first.given_plates:
+
+    def _read_plates(self, run: Discovery) -> None:
+        self.subsampled: dict[str, tuple[int, int]] = {}
+        self.batches: Sites = {}
+        for name, site in run.sites.items():
+            if site_is_subsample(site) and name not in run.given_plates:
                 size, batch = site["fn"].size, site["fn"].subsample_size
                 if batch is not None and batch < size:
-                    self.subsampled[name] = (size, batch)
+                    self.subsampled[name], self.batches[name] = (size, batch), site["value"]
+            for frame in site["cond_indep_stack"]:
+                if not frame.vectorized and frame.name in self.subsampled:
+                    raise Unsupported(
+                        f"the sequential plate {frame.name!r} is sub-sampled. Use it in a `with` "
+                        "statement, or drop subsample_size."
+                    )
 
-    def _is_fixed(self, compute: Callable[[_Discovery], Tensor]) -> bool:
+    def _enumerate(self, model: Callable[[], Any], plain: Discovery) -> list[Discovery]:
+        """Sets `model`, and returns its run in each branch, all at `start`."""
+        at = self.batches | self.start
+        runs = every_branch(plain, lambda branch: discover(model, at, branch, self.shapes))
+        self.branches = [run.branch for run in runs]
+        self.parallel = list(dict.fromkeys(name for run in runs for name in run.discrete))
+        sites = [site for run in runs for site in run.sites.values()]
+        frames = [frame for site in sites for frame in site["cond_indep_stack"]]
+        self.plate_nesting = max((-frame.dim for frame in frames if frame.vectorized), default=0)
+        self.model = model
+        if self.subsampled and (summed := [*self.parallel, *plain.branch]):
+            raise Unsupported(
+                f"the site {summed[0]!r} cannot be summed out from batches of the sub-sampled "
+                f"plate {min(self.subsampled)!r}. Drop subsample_size."
+            )
+        if self.parallel:
+            for run in runs:
+                if run.discrete:
+                    require_plates(run)
+            self.model = in_parallel(model, self.plate_nesting)
+            runs = [discover(self.model, at, branch, self.shapes) for branch in self.branches]
+        for run in runs[1:]:
+            for name in run.latents.keys() & runs[0].latents.keys():
+                ours, theirs = run.sites[name]["value"], runs[0].sites[name]["value"]
+                if ours.shape != theirs.shape or not torch.allclose(ours, theirs, equal_nan=True):
+                    raise bounded_by_enumeration(name)
+        return runs
+
+    def _require_one_structure(self) -> None:
+        first = self._runs[0]
+        for run in self._runs[1:]:
+            if changed := set(first.latents) ^ set(run.latents):
+                raise comes_and_goes(min(changed))
+            for name, value in run.blocked.items():
+                if name not in first.blocked or not torch.equal(value, first.blocked[name]):
+                    raise Unsupported(
+                        f"the latent site {name!r} is hidden by a handler such as poutine.block, "
+                        "so it would be drawn afresh at each step. Expose it, or condition it."
+                    )
+
+    def _check_other_batches(self) -> None:
+        """The data that the first batch did not show."""
+        needed = max((-(-size // batch) for size, batch in self.subsampled.values()), default=0)
+        for step in range(min(needed, _MAX_CHECKED_BATCHES)):
+            rows = {
+                name: (torch.arange(batch).to(self.batches[name]) + step * batch) % size
+                for name, (size, batch) in self.subsampled.items()
+            }
+            try:
+                with torch.no_grad(), Replay(rows | self.start) as run:
+                    self.model()
+            except REFUSALS:  # the start may not suit this batch
+                continue
+            self.supports.check_data(run)
+
+    def _is_fixed(self, compute: Callable[[Discovery], Tensor]) -> bool:
         """Whether a quantity is the same whatever the latents are."""
         results = []
         for run in self._runs:
@@ -151,17 +156,19 @@ class ModelSites:
                 results.append(torch.as_tensor(compute(run)))
             if run.latents_behind(results[-1]):
                 return False
-        return torch.equal(*results)
+        return all(torch.equal(results[0], other) for other in results[1:])
 
     def _support_moves(self, name: str) -> bool:
         return not self._is_fixed(lambda run: run.transforms[name](self.start[name]))
 
-    def _term_is_fixed(self, term_of: Callable[[_Discovery], Any], x: Tensor) -> bool:
+    def _term_is_fixed(self, term_of: Callable[[Discovery], Any], x: Tensor) -> bool:
+        if any(term_of(run) is None for run in self._runs):
+            return False
         try:
             term_of(self._runs[0]).check_shape(x.shape)
         except ValueError:  # its settings vary with an enumerated site
             return False
-        if term_of(self._runs[0]) is term_of(self._runs[1]) and term_of(self._runs[0]).stochastic:
+        if term_of(self._runs[0]) is term_of(self._runs[-1]) and term_of(self._runs[0]).stochastic:
             return self._is_fixed(lambda run: term_of(run)(x))  # a stream's proxes would differ
         points = (x, 1e4 * x)
         return self._is_fixed(lambda run: term_of(run)(x)) and self._is_fixed(
@@ -197,6 +204,8 @@ class ModelSites:
             obstacle = f"{latent!r} has a constrained support"
         elif scaled or isinstance(site["mask"], Tensor) or site["fn"].batch_shape:
             obstacle = "it is scaled, masked or inside a plate"
+        elif any(name not in run.sites for run in self._runs):
+            obstacle = "it exists in some runs only"
         elif not self._term_is_fixed(lambda run: run.sites[name]["fn"].term, self.start[latent]):
             obstacle = "its term depends on a latent"
         else:
@@ -206,13 +215,7 @@ class ModelSites:
             return
         if any(isinstance(part, Stream) for part in term.modules()):
             raise ValueError(f"the factor {name!r} has a stream, which needs its prox: {obstacle}")
-        if term.constraint or not log_density(site).requires_grad:
+        if term.constraint or not log_prob(site).requires_grad:
             raise ValueError(f"the factor {name!r} has no subgradient, and no prox: {obstacle}")
         self.handling[name] = f"subgradient: {obstacle}"
         self.kinked |= first.latents_behind(x)
-
-
-def _discover(model: Callable[[], Any]) -> _Discovery:
-    with torch.enable_grad(), poutine.block(), _Discovery() as run:
-        model()
-    return run

@@ -137,7 +137,7 @@ def test_enumerable_latents_are_summed_out():
         rows = [np.logaddexp(-(y**2) / 2, -((y - c) ** 2) / 2) for y in data.tolist()]
         return np.abs(c - 2) - sum(rows)
 
-    posterior = sample(model, num_chains=12)
+    posterior = sample(model)
     mean, variance = quadrature(potential)
     assert posterior.info["sites"]["which"] == "enumerated"
     assert_close_to(posterior.get_samples()["centre"], mean, variance**0.5)

@@ -1,5 +1,6 @@
 """What the driver runs: chains that can step, and add what they visit to running sums."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -25,6 +26,7 @@ class Chains:
     slope_every = 4  # draws from one bias check to the next
     steps = 0
     num_chains = 1
+    is_keeping = True  # False in a window of warm-up
 
     def positions(self) -> Sites:
         """The state of each site, `[chains, ...]`. Not a copy."""
@@ -100,7 +102,7 @@ def _draws_in(sums: Sums) -> int:
 
 def require_finite(positions: Sites, step: int) -> None:
     for name, x in positions.items():
-        if not x.is_meta and not x.sum().isfinite() and not x.isfinite().all():
+        if not x.is_meta and not math.isfinite(x.detach().sum()) and not x.isfinite().all():
             raise DivergenceError.at(step, name)
 
 

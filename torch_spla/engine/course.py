@@ -102,6 +102,6 @@ class Course:
                 break
             factor = min(max(_OVERSHOOT * shortfall.growth, _LEAST_GROWTH), _MOST_GROWTH)
             more = min(left, math.ceil(store.seen * (factor - 1)))
-        if shortfall.growth > 1 and not is_fixed:
+        if shortfall.growth > 1 and not (is_fixed or shortfall.is_optional):
             seen = [*seen, problems.spent_budget(options.max_steps, shortfall)]
         return run.posterior(found, [*seen, *tuning.problems(found, shortfall)])

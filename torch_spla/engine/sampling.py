@@ -131,8 +131,7 @@ def sample_target(
     while True:
         count = options.num_chains or (mapped if target.vectorised else _CHAINS_IN_TURN)
         posterior, chains = _run(target, starts(count), Goal.for_target(size, count), options, seed)
-        last = {name: x[:1] for name, x in chains.positions().items()}
-        if target.shortcut is None or target.shortcut.holds_at(last):
+        if target.shortcut is None or target.shortcut.holds_at(chains.positions()):
             return posterior, chains
         target.run_eagerly(first, "its trace differs from it where the posterior is")
 

@@ -1,6 +1,5 @@
 """The fastest way to a loss and its gradient that agrees with running the loss itself."""
 
-import warnings
 from collections.abc import Callable
 
 import torch
@@ -38,10 +37,7 @@ class Shortcut:
         """Raises `Untraceable` if there is none for the one chain `x`."""
         if not all(map(uses_numba, x.values())):
             raise Untraceable("only tensors of float32 or float64 on the CPU are traced")
-        try:
-            tape = record(loss, {name: value[0] for name, value in x.items()})
-        except (RuntimeError, TypeError, NotImplementedError) as error:  # it has run unrecorded
-            raise Untraceable(f"recording it failed ({error})") from None
+        tape = record(loss, {name: value[0].contiguous() for name, value in x.items()})
         self._eager, self.layout = eager, Layout(x)
         fresh = {
             name: torch.cat([value + nudge * torch.randn_like(value) for nudge in _NUDGES])
@@ -71,32 +67,60 @@ class Shortcut:
 
     def __call__(self, x: Sites) -> Evaluation:
         if self.compiled is None:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "There is a performance drop")
-                return self._replay(x)
+            return self._replay(x)
         values, gradient = self.compiled(self.layout.join(x))
         return values, dict(self.layout.split(gradient))
 
-    def _flat(self, found: Evaluation, x: Sites) -> tuple[Tensor, Tensor]:
-        grads = {n: torch.zeros_like(x[n]) if g is None else g for n, g in found[1].items()}
-        return found[0].double()[None], self.layout.join(grads).double()
-
     def _agrees(self, x: Sites, expected: Evaluation) -> bool:
-        ours, theirs = self._flat(self(x), x), self._flat(expected, x)
-        tolerance = max(
-            _TOLERANCES[dtype] for dtype in (expected[0].dtype, *self.layout.dtypes.values())
-        )
-        # float32 overflows, and fails to factorise, where float64 does not.
-        valid = theirs[0][0].isfinite() & theirs[1].isfinite().all(0)
-        if (
-            tolerance == _TOLERANCES[torch.float64]
-            and (ours[0].isfinite() > theirs[0].isfinite()).any()
-        ):
-            return False
-        return all(
-            bool(((a - b).abs() <= tolerance * (1 + b.abs().amax(0)))[:, valid].all())
-            for a, b in zip(ours, theirs, strict=True)
-        )
+        return _are_alike(self(x), expected, x)
+
+    def holds_at(self, x: Sites) -> bool:
+        one = {name: value[:1] for name, value in x.items()}
+        return self._agrees(one, self._eager(one))
+
+
+class BatchedShortcut(Shortcut):
+    """The tape of all chains at once, for a plain loss: it spares `vmap` and autograd."""
+
+    def __init__(
+        self, loss: Callable[[Sites], Tensor], eager: Callable[[Sites], Evaluation], x: Sites
+    ) -> None:
+        """`loss` and `eager` take all the chains, laid out as `x`."""
+        self._eager, self.compiled = eager, None
+        self.description = "traced: the loss of all chains was recorded once, and is replayed"
+        tape = record(loss, x)
+        if any(operation.name == "_linalg_check_errors" for operation in tape.operations):
+            raise Untraceable("one chain's failure in torch.linalg would spoil them all")
+        try:
+            self._replay = Replay(tape, is_batched=True)
+            holds = self.holds_at({n: v + _NUDGES[0] * torch.randn_like(v) for n, v in x.items()})
+        except (RuntimeError, KeyError) as error:
+            raise Untraceable(f"its trace cannot be replayed ({error})") from None
+        if not holds:
+            raise Untraceable("its trace differs from it at other points")
+
+    def __call__(self, x: Sites) -> Evaluation:
+        return self._replay(x) if self._replay.fits(x) else self._eager(x)
 
     def holds_at(self, x: Sites) -> bool:
         return self._agrees(x, self._eager(x))
+
+
+def _are_alike(found: Evaluation, expected: Evaluation, x: Sites) -> bool:
+    tolerance = max(_TOLERANCES.get(v.dtype, 0.0) for v in (expected[0], *x.values()))
+    is_finite = expected[0].isfinite()
+    # float32 overflows, and fails to factorise, where the compiled float64 does not.
+    if tolerance == _TOLERANCES[torch.float64] and (found[0].isfinite() > is_finite).any():
+        return False
+    pairs = [(found[0], expected[0])]
+    for name, value in x.items():
+        grads = (side[1][name] for side in (found, expected))
+        ours, theirs = (torch.zeros_like(value) if grad is None else grad for grad in grads)
+        pairs.append((ours, theirs))
+    for ours, theirs in pairs:
+        ours, theirs = (side.reshape(len(is_finite), -1) for side in (ours, theirs))
+        size = theirs.abs().amax(1)
+        is_close = (ours - theirs).abs().amax(1) <= tolerance * (1 + size)
+        if not (is_close | ~is_finite | ~size.isfinite()).all():
+            return False
+    return True

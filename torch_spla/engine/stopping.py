@@ -16,6 +16,7 @@ _ESS_A_CHAIN = 100  # the most that is asked, so that a few slow chains still en
 _TYPICAL_ESS = 400
 _SD_WORTH = 1.5  # an sd's error counts for less than a mean's
 _LEAST_ROOM = 1 / 3  # of a squared error, which noise may take whatever the bias
+_HEAVY_TAIL_PATIENCE = 2.0  # times the length that the sampled values need
 _MARGIN_ELEMENTS = 1024  # enough to see how the error varies from chain to chain
 
 
@@ -26,6 +27,7 @@ class Shortfall(NamedTuple):
     least_ess: float
     noise: np.ndarray
     bias: np.ndarray
+    is_optional: bool = False  # only a transformed value's moments are still wanting
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Goal:
         most = _ESS_A_CHAIN * max(num_chains, 4)
         ess = min(max(_MAX_ESS * (100 / size) ** 0.75, _MIN_ESS), _MAX_ESS, most)
         typical = min(_TYPICAL_ESS, most)
-        return cls(typical**-0.5, (2 * typical / _SD_WORTH) ** -0.5, ess, ess / _SD_WORTH)
+        return cls(typical**-0.5, (2 * typical / _SD_WORTH) ** -0.5, ess, ess / 2)
 
     @property
     def allowed(self) -> np.ndarray:
@@ -58,7 +60,16 @@ class Goal:
     ) -> Shortfall:
         """Many chains show their errors by their spread. A few need the stored `draws`."""
         if next(iter(sums.values())).chains >= MIN_GROUPS:
-            sites = [self._by_spread(site, sums[name]) for name, site in found.items()]
+            by_name = {name: self._by_spread(site, sums[name]) for name, site in found.items()}
+            sites = [by_name.pop(name) for name in draws]
+            # The rest are transformed values, such as a scale, whose variance may not exist.
+            most = _HEAVY_TAIL_PATIENCE * max(site.growth for site in sites)
+            sites += [
+                site._replace(
+                    growth=min(site.growth, most), is_optional=most <= _HEAVY_TAIL_PATIENCE
+                )
+                for site in by_name.values()
+            ]
         else:
             slowness = (diagnostics.known(1 / diagnostics.plain_ess(x)) for x in draws.values())
             sites = [self._of_site(values, values, 1.0, 0.0) for values in slowness]

@@ -10,15 +10,17 @@ import torch
 from torch import Tensor
 
 from ..errors import PerformanceWarning
+from ..kernels.backend import uses_numba
 from ..terms.base import ProxTerm
 from ..tracing.tape import Untraceable, users_line
-from .chains import Sites, require_scalar
+from .chains import Sites, chains_innermost, require_scalar
 from .options import Options
-from .shortcut import Shortcut
+from .shortcut import BatchedShortcut, Shortcut
 
 Gradients = dict[str, Tensor | None]  # None stands for zeros
 # How a loss says that a point is outside its domain. torch's LinAlgError is a RuntimeError.
 REFUSALS = (ValueError, ArithmeticError, RuntimeError, AssertionError)
+_LARGE = 2048  # elements, above which a plain loss is traced
 _REPEATS = 3  # two small mini-batches can be equal by chance
 
 
@@ -39,7 +41,7 @@ class Target:
     """exp(-loss - terms) over named sites."""
 
     randomness = "different"  # each chain draws its own mini-batch, so chains stay independent
-    is_traceable = False  # a plain loss may count on being called at every step
+    is_traceable = False  # whatever its size; a small plain loss is called at every step
 
     def __init__(self, loss: Callable[[Sites], Tensor] | None, terms: dict[str, list[ProxTerm]]):
         self.loss, self.terms, self.vectorised = loss, terms, True
@@ -65,15 +67,24 @@ class Target:
 
     def choose_path(self, x: Sites, num_chains: int, options: Options) -> None:
         """Find the fastest right way to evaluate many chains, from the one chain `x`."""
-        why = "only Pyro models are traced"
-        if self.is_traceable:
-            try:
+        try:
+            if self.is_traceable:
                 self.shortcut = Shortcut(self._scalar, self._in_turn, x, num_chains, options)
-                self.path = self.shortcut.description
-                return
-            except Untraceable as obstacle:
-                why = str(obstacle)
-        self.run_eagerly(x, why)
+            elif self._is_large_and_plain(x):
+                many = {
+                    n: chains_innermost(v.expand(num_chains, *v.shape[1:])) for n, v in x.items()
+                }
+                mapped = torch.func.vmap(self._scalar, randomness=self.randomness)
+                self.shortcut = BatchedShortcut(mapped, self._by_autograd, many)
+            else:
+                raise Untraceable("a plain loss is traced only if it is large, and on the CPU")
+            self.path = self.shortcut.description
+        except Untraceable as obstacle:
+            self.run_eagerly(x, str(obstacle))
+
+    def _is_large_and_plain(self, x: Sites) -> bool:
+        is_large = sum(value.numel() for value in x.values()) > _LARGE
+        return is_large and self.loss is not None and all(map(uses_numba, x.values()))
 
     def run_eagerly(self, x: Sites, why: str) -> None:
         self.shortcut, self.path = None, f"eager: {why}"
@@ -107,6 +118,9 @@ class Target:
         """The loss and its gradient at each chain. Integers pass through."""
         if vectorised and self.shortcut is not None:
             return self.shortcut(x)
+        return self._by_autograd(x, vectorised)
+
+    def _by_autograd(self, x: Sites, vectorised: bool = True) -> tuple[Tensor, Gradients]:
         leaves = {n: v.detach().requires_grad_() for n, v in x.items() if v.is_floating_point()}
         if self.loss is None:
             first = next(iter(x.values()))

@@ -1,9 +1,10 @@
-"""Recording the operations that lead from one chain's sites to its loss and gradient.
+"""Recording the operations that lead from the sites to the loss and gradient.
 
 The record is taken below autograd, so it holds the backward pass too, and nothing of Pyro or of a
 custom autograd function. Whatever does not depend on the sites is computed once, as a constant.
 """
 
+import itertools
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -19,6 +20,7 @@ _SHAPE_ONLY = {"zeros_like", "ones_like", "full_like", "empty_like", "new_zeros"
 _SHAPE_ONLY |= {"new_full", "new_empty", "new_empty_strided", "is_same_size"}
 _LEAVE_TORCH = {"numpy", "tolist", "__array__", "__dlpack__", "data_ptr"}
 _MAX_BYTES = 2**28  # of one chain's intermediate values, which recording keeps alive
+_MAX_UNROLLED = 64
 _LIBRARIES = tuple(str(Path(torch.__file__).parents[1] / name) for name in ("torch", "pyro"))
 _OURS = str(Path(__file__).parents[1])
 
@@ -41,7 +43,7 @@ class Ref(NamedTuple):
 
     tensor: Tensor
     storage: int
-    geometry: tuple[torch.Size, tuple[int, ...], int]
+    geometry: tuple[torch.Size, tuple[int, ...], Any]
     constant: Tensor | None
 
     def value(self) -> Tensor:
@@ -151,21 +153,29 @@ class _Exits(TorchFunctionMode):
         name = getattr(function, "__name__", "")
         if name in _LEAVE_TORCH and _storage(args[0]) in self.recorder.varying:
             self.recorder.refuse("a value that depends on a latent leaves torch")
+        if name == "cumprod" and len(args) == 2 and not kwargs:
+            rows = args[0].unbind(args[1]) if args[0].dim() else ()
+            if 0 < len(rows) <= _MAX_UNROLLED and args[0].is_floating_point():
+                # torch's own gradient searches for zeros, which has no compiled form.
+                return torch.stack(list(itertools.accumulate(rows, torch.mul)), args[1])
         return function(*args, **(kwargs or {}))
 
 
 def record(loss: Callable[[Sites], Tensor], x: Sites) -> Tape:
-    """The tape of `loss` at the sites `x` of one chain."""
-    dense = torch.contiguous_format
-    leaves = {n: v.detach().clone(memory_format=dense).requires_grad_() for n, v in x.items()}
+    """The tape of `loss`, and of the gradient of its sum, at `x` with the strides that it has."""
+    leaves = {name: value.detach().clone().requires_grad_() for name, value in x.items()}
     recorder = _Recorder(leaves.values())
     inputs = {name: recorder.ref(leaf) for name, leaf in leaves.items()}
-    with torch.enable_grad(), recorder:
-        with _Exits(recorder):
-            value = loss(leaves)
-        grads: Any = [None] * len(leaves)
-        if value.requires_grad:
-            grads = torch.autograd.grad(value, [*leaves.values()], allow_unused=True)
+    try:
+        with torch.enable_grad(), recorder:
+            with _Exits(recorder):
+                value = loss(leaves)
+            grads: Any = [None] * len(leaves)
+            if value.requires_grad:
+                ones = value.new_ones(()).expand_as(value)
+                grads = torch.autograd.grad(value, [*leaves.values()], ones, allow_unused=True)
+    except (RuntimeError, TypeError) as error:  # the loss has run unrecorded
+        raise Untraceable(f"recording it failed ({error})") from None
     if recorder.obstacle:
         raise Untraceable(recorder.obstacle)
     gradients = dict(zip(leaves, recorder.ref(grads), strict=True))

@@ -11,7 +11,7 @@ from ..target import Target
 
 # The step that is still accepted shrinks as size^(-1/4), and as size^(-1/3) among kinks. Beyond
 # these sizes it is several times shorter than an unadjusted chain's.
-_MAX_SIZE, _MAX_NONSMOOTH_SIZE = 8192, 1024
+_MAX_SIZE, MAX_NONSMOOTH_SIZE = 8192, 1024
 
 
 class NotExact(Exception):
@@ -40,7 +40,7 @@ def wants_exact(target: Target, x: Sites, options: Options) -> bool:
     if options.exact is not True:
         sizes = {name: value.numel() for name, value in x.items()}
         nonsmooth = sum(sizes[n] for n in x if target.terms[n] or n in target.kinked)
-        is_large = sum(sizes.values()) > _MAX_SIZE or nonsmooth > _MAX_NONSMOOTH_SIZE
+        is_large = sum(sizes.values()) > _MAX_SIZE or nonsmooth > MAX_NONSMOOTH_SIZE
         if is_large or options.is_tuned_by_hand:
             return False
     if (randomness := target.randomness_in_loss(x)) is not None:

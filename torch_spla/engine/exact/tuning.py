@@ -16,13 +16,15 @@ from ..routes import step_share
 from ..stopping import Goal, Shortfall
 from ..tuning import Found, Pace, Tuning
 from .chains import ExactChains
-from .choice import NotExact
+from .choice import MAX_NONSMOOTH_SIZE, NotExact
 from .leapfrog import Trajectory
 from .metric import Metric, estimate, leading_directions
 from .mismatch import mismatched_sites
 from .step_size import StepSize
 from .stragglers import Stragglers
 
+# The prox then spreads a kink over about one step's move, so a crossing costs little energy.
+_SMOOTHING = 1.0
 _QUARTER_TURN = 1.7  # a little over pi / 2, where a Gaussian's draws are independent
 _FIRST_LENGTH, _LONGEST = 3, 512  # steps; the limit doubles with each window
 _LONGEST_DESCENT = 5
@@ -30,6 +32,7 @@ _REMEMBERED = 2**21  # numbers of a window's draws, for the metric
 _CAUTION = {False: 1e-8, True: 0.05}  # see `estimate`: bold in the descent, and not after it
 _STEADY = math.log(2)  # the change of any element's scale in one window
 _LAST_TRAJECTORIES = 8  # that fit the step to the last metric
+_TOO_SLOW = 5  # times shorter a step than a smooth target's
 _COARSE = 0.5  # the potential's rounding error
 _LEAST_DRAWS = 60  # of each chain, for a split R-hat that means something
 # Draws that take no longer than setting up did are always worth having.
@@ -75,8 +78,7 @@ class ExactTuning(Tuning):
 
     def _fit_to_step(self) -> None:
         self._fit_length()
-        lr = min(LARGEST_LR, self.step.value**2 / 2)
-        steps = lr * self._shares * self.metric.conditional_variances()
+        steps = _SMOOTHING * min(self.step.value, 1) * self.metric.conditional_variances()
         self.chains.potential.set_prox_steps(steps.clamp_min(torch.finfo(steps.dtype).tiny))
 
     def _fit_length(self) -> None:
@@ -127,6 +129,7 @@ class ExactTuning(Tuning):
         )
         if was_shared:
             step.test_roughness()
+            self._require_pace(change < _STEADY)
             step.set(step.value if change < _STEADY else max(step.value, step.usual / 2))
         elif step.is_shared:
             step.set(step.usual / 2)
@@ -141,6 +144,13 @@ class ExactTuning(Tuning):
         self._time = _QUARTER_TURN * max(_widest(new.whiten(x.flatten(1))), 1.0)
         self._use(new)
         return was_shared and bool(kept.all()) and change < _STEADY
+
+    def _require_pace(self, is_steady: bool) -> None:
+        """Kinks that are written into a loss show only now."""
+        step, is_large = self.step, self.chains.layout.size > MAX_NONSMOOTH_SIZE
+        crawls = is_steady and step.value < step.usual / _TOO_SLOW and not step.is_rough
+        if is_large and crawls and self.options.exact is not True:
+            raise NotExact("the accepted step is too short")
 
     def _require_precision(self) -> None:
         if self._rounding() > _COARSE and self.options.exact is not True:

@@ -60,7 +60,7 @@ class Shortcut:
         try:
             self._replay = Replay(tape)
             agrees = self._agrees(fresh, expected)
-        except (RuntimeError, KeyError) as error:
+        except RuntimeError as error:
             raise Untraceable(f"its trace cannot be mapped over chains ({error})") from None
         if not agrees:
             raise Untraceable("its trace differs from it at other points")
@@ -94,7 +94,7 @@ class BatchedShortcut(Shortcut):
         try:
             self._replay = Replay(tape, is_batched=True)
             holds = self.holds_at({n: v + _NUDGES[0] * torch.randn_like(v) for n, v in x.items()})
-        except (RuntimeError, KeyError) as error:
+        except RuntimeError as error:
             raise Untraceable(f"its trace cannot be replayed ({error})") from None
         if not holds:
             raise Untraceable("its trace differs from it at other points")

@@ -24,15 +24,27 @@ class DivergenceError(RuntimeError):
         )
 
 
-class ImproperPosteriorError(ValueError):
-    """A component of the graph has no observed node. `node` is one of its nodes."""
+class DataError(ValueError):
+    """Bad data in one `argument`, at a `node` or in a `column` if those are not None.
 
-    def __init__(self, node: int) -> None:
-        super().__init__(node)
-        self.node = node
+    `template` may hold {argument}, {node} and {column}, so that a caller can put its own names in.
+    """
+
+    def __init__(
+        self, template: str, argument: str, node: int | None = None, column: int | None = None
+    ) -> None:
+        super().__init__(template, argument, node, column)
+        self.template, self.argument, self.node, self.column = template, argument, node, column
+        self.signal: int | None = None  # the column of y, if it has several
+
+    def describe(self, argument: Any = None, node: Any = None, column: Any = None) -> str:
+        given = {"argument": argument, "node": node, "column": column}
+        names = {key: getattr(self, key) if name is None else name for key, name in given.items()}
+        return self.template.format(**names)
 
     def __str__(self) -> str:
-        return (
-            f"y is NaN at node {self.node} and at every node connected to it, so that component "
-            "has no proper posterior. Give one of its nodes a value, or leave them out."
-        )
+        return ("" if self.signal is None else f"in column {self.signal} of y: ") + self.describe()
+
+
+class ImproperPosteriorError(DataError):
+    """The data leave a direction without any bound, as in a component with no observed node."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,7 @@ class Goal:
     ess: float
     sd_ess: float = 0.0
     bias_costs: tuple[float, float] = (0.0, 0.0)  # the errors for a unit of the bias check
+    leeway: Mapping[str, float] = field(default_factory=dict)  # by site, times the errors
 
     @classmethod
     def for_target(cls, size: int, num_chains: int) -> "Goal":
@@ -60,7 +61,7 @@ class Goal:
     ) -> Shortfall:
         """Many chains show their errors by their spread. A few need the stored `draws`."""
         if next(iter(sums.values())).chains >= MIN_GROUPS:
-            by_name = {name: self._by_spread(site, sums[name]) for name, site in found.items()}
+            by_name = {n: self._for(n)._by_spread(site, sums[n]) for n, site in found.items()}
             sites = [by_name.pop(name) for name in draws]
             # The rest are transformed values, such as a scale, whose variance may not exist.
             most = _HEAVY_TAIL_PATIENCE * max(site.growth for site in sites)
@@ -75,6 +76,10 @@ class Goal:
             sites = [self._of_site(values, values, 1.0, 0.0) for values in slowness]
         least_ess = min(site.least_ess for site in sites)
         return max(sites, key=lambda site: site.growth)._replace(least_ess=least_ess)
+
+    def _for(self, name: str) -> "Goal":
+        times = self.leeway.get(name, 1.0)
+        return replace(self, mean_error=times * self.mean_error, sd_error=times * self.sd_error)
 
     def _by_spread(self, site: Estimates, sums: RunningSums) -> Shortfall:
         variance = site.variance.cpu().numpy().reshape(-1).clip(1e-30)

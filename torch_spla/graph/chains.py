@@ -1,131 +1,152 @@
-"""The chains of trend filtering: one fused kernel on the CPU, the general step elsewhere."""
+"""The chains of trend filtering. They work in standard units and report in the user's."""
 
-import copy
 from collections.abc import Mapping
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..engine.chains import Chains, GradientChains, Sites, Sums
-from ..kernels.backend import uses_numba
-from ..kernels.trend import CHAINS, FusedTrend
+from ..engine.chains import Chains, Sites, Sums
+from ..kernels import trend_operands as op
+from ..kernels.edges import list_neighbours
+from ..kernels.trend import Plan, TrendKernel, by_chain
 from ..posterior.draws import DrawStore
-from ..posterior.sums import Estimates, RunningSums, Statistics
+from ..posterior.sums import Estimates, RunningSums, Statistics, TensorSums
+from .coefficients import Coefficients
+from .node_steps import NodeSteps
 from .problem import TrendProblem
+from .scales import Scale
+from .sums import TrendSums
 
-_WORK_PER_CALL = 200_000_000  # about a tenth of a second
-
-
-def _like(tensor: Tensor, values: np.ndarray) -> Tensor:
-    return torch.from_numpy(values).to(tensor.dtype).to(tensor.device)
+_WORK_PER_CALL, _STEPS_PER_CALL = 50_000_000, 20_000  # about a tenth of a second
+REPORTED = "x without the covariates' means"
 
 
 class TrendChains(Chains):
-    """What both kinds share: they work in standard units and report in the user's."""
+    num_chains = op.CHAINS
 
-    problem: TrendProblem
-    num_chains = CHAINS
+    def __init__(self, problem: TrendProblem, nodes: NodeSteps, start: Tensor, seed: int) -> None:
+        self.problem, self.nodes = problem, nodes
+        degree = np.zeros(problem.size, np.int64)
+        degree[: len(problem.tv.degree)] = problem.tv.degree.numpy()
+        graph = list_neighbours(problem.differences.edges, degree)
+        shifted, order = problem.covariates is not None, problem.differences.order
+        self.kernel = TrendKernel(start, graph, problem.data, order, shifted, seed)
+        self.kernel.store_in(start.new_empty(0, 0, 0, dtype=problem.dtype), problem.offset, 1.0)
+        self.coefficients = Coefficients(problem, self.kernel, nodes.beta) if shifted else None
+        self.scales = {name: self._scale(name) for name in problem.priors}
+        self.holds_scales = True  # until x has left its start, which is too smooth
+        self._generator = None if start.is_meta else torch.Generator(start.device).manual_seed(seed)
+        self._offset = torch.from_numpy(problem.offset).to(problem.dtype).to(start.device)
+        self._store: DrawStore | None = None
+
+    def _scale(self, name: str) -> Scale:
+        problem, wide = self.problem, self.kernel.memory.totals
+        if name == "lam":
+            start, law = self.nodes.lam / problem.unit, (1, problem.size - problem.components)
+        else:
+            start, law = problem.unit, (-2, np.count_nonzero(problem.precision) / 2)
+        return Scale(problem.priors[name], wide.new_full((op.CHAINS,), start), *law)
 
     def site_names(self) -> list[str]:
-        return ["x"]
+        return ["x", *["beta"] * (self.coefficients is not None), *self.scales]
+
+    def _small_sites(self) -> Sites:
+        sites = {} if self.coefficients is None else {"beta": self.coefficients.reported()}
+        return sites | {name: scale.logs.exp() for name, scale in self.scales.items()}
 
     def like_a_draw(self) -> Sites:
-        problem = self.problem
-        return {"x": torch.empty(CHAINS, *problem.shape, dtype=problem.dtype, device="meta")}
-
-    def tune(self, lam: float, steps: np.ndarray, momentum: np.ndarray) -> None:
-        """Set the strength of TV, and each node's step size and momentum."""
-        raise NotImplementedError
-
-    def _in_user_units(self, x: Tensor) -> Tensor:
-        problem = self.problem
-        offset = torch.from_numpy(problem.offset).to(problem.device, problem.dtype)
-        return offset + problem.unit * x.to(problem.dtype)
-
-    def report(self, positions: Sites) -> Sites:
-        return {"x": self._in_user_units(positions["x"]).view(-1, *self.problem.shape)}
-
-    def statistics(self, estimates: Mapping[str, Estimates]) -> dict[str, Statistics]:
-        found = Statistics.of(estimates["x"], self.problem.dtype)
-        found = found._replace(
-            mean=self._in_user_units(found.mean), std=self.problem.unit * found.std
-        )
-        return {"x": Statistics(*(field.view(self.problem.shape) for field in found))}
-
-
-class TorchChains(TrendChains, GradientChains):
-    def __init__(self, problem: TrendProblem, start: Tensor, seed: int) -> None:
-        self.problem = problem
-        y, precision = _like(start, problem.y), _like(start, problem.precision)
-        self._tv = copy.deepcopy(problem.tv).to(start.dtype).to(start.device)
-        super().__init__(
-            {"x": start.expand(CHAINS, -1)},
-            lambda sites: {"x": (sites["x"] - y) * precision},
-            {"x": [self._tv]},
-            seed,
-        )
-
-    def tune(self, lam: float, steps: np.ndarray, momentum: np.ndarray) -> None:
-        self._tv.lam = lam
-        self.set_rule("x", _like(self.x["x"], steps), _like(self.x["x"], momentum))
-
-
-class FusedSums(RunningSums):
-    """The kernel's own sums, which restart with each new instance."""
-
-    def __init__(self, kernel: FusedTrend) -> None:
-        self._kernel = kernel
-        first, second, self._virial, self._fisher = torch.from_numpy(kernel.sums)
-        super().__init__(kernel.restart_sums(), CHAINS, first, second)
-
-    def across_chains(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance = self._kernel.across_chains(values.numpy())
-        return mean, variance / CHAINS
-
-    def chain_totals(self, every: int) -> Tensor:
-        totals = self._kernel.by_block(self.first.numpy())[:, :, ::every]
-        return torch.from_numpy(totals.reshape(CHAINS, -1))
-
-    def _slope_averages(self) -> tuple[Tensor, Tensor, Tensor]:
-        virial, noise = self._average(self._virial, self.slopes)
-        return virial, noise, self._average(self._fisher, self.slopes)[0]
-
-
-class FusedChains(TrendChains):
-    def __init__(self, problem: TrendProblem, start: Tensor, seed: int) -> None:
-        self.problem = problem
-        edges = problem.tv.edges(problem.device)
-        self._kernel = FusedTrend(start.numpy(), problem.y, problem.precision, edges, seed)
-
-    def tune(self, lam: float, steps: np.ndarray, momentum: np.ndarray) -> None:
-        self._kernel.set_rule(lam, steps, momentum)
+        shapes = {name: value.shape[1:] for name, value in self._small_sites().items()}
+        return {
+            name: torch.empty(op.CHAINS, *shape, dtype=self.problem.dtype, device="meta")
+            for name, shape in ({"x": self.problem.shape} | shapes).items()
+        }
 
     def positions(self) -> Sites:
-        return {"x": self._kernel.positions()}
+        return {"x": by_chain(self.kernel.field()), **self._small_sites()}
+
+    def tune(self) -> None:
+        """Take on the present rule of `nodes`."""
+        self.kernel.set_rule(*self.nodes.rule())
+        self.kernel.memory.chains[op.LAM] = self.nodes.lam
+        self.kernel.memory.chains[op.PRECISION] = self.nodes.sigma**-2
+        if self.scales:
+            self._apply_scales()
+
+    def _apply_scales(self) -> None:
+        """A chain whose scales are stiffer than those that the steps were set for slows down."""
+        lam, precision, pace = self.kernel.memory.chains.view(3, -1)
+        if "lam" in self.scales:
+            lam.copy_(self.scales["lam"].logs.exp() * self.problem.unit)
+        if "sigma" in self.scales:
+            precision.copy_((self.problem.unit / self.scales["sigma"].logs.exp()) ** 2)
+        stiffness = (lam / (self.nodes.lam or 1)).maximum(precision.sqrt() * self.nodes.sigma)
+        pace.copy_(1 / stiffness.clamp_min(1))
+
+    def _move_small_sites(self) -> None:
+        if self.coefficients is None:
+            totals = self.kernel.totals()
+        else:
+            totals = self.coefficients.move(self._generator)
+        if self.scales and not self.holds_scales:
+            unit = self.problem.unit
+            for name, scale in self.scales.items():
+                row, factor = (op.VARIATION, unit) if name == "lam" else (op.MISFIT, unit**2 / 2)
+                scale.draw(factor * totals[row], self._generator)
+            self._apply_scales()
 
     def draws_per_call(self) -> int:
-        return max(1, _WORK_PER_CALL // (self._kernel.work * self.thin))
+        if len(self.site_names()) > 1:
+            return 1
+        return max(1, min(_WORK_PER_CALL // self.kernel.work, _STEPS_PER_CALL) // self.thin)
 
     def new_sums(self) -> Mapping[str, RunningSums]:
-        return {"x": FusedSums(self._kernel)}
+        self.sums = TrendSums(self.kernel)
+        others = self._small_sites()
+        if self.coefficients is not None and self.is_keeping:
+            others[REPORTED] = self._without_intercepts()
+        return {"x": self.sums, **{name: TensorSums(value) for name, value in others.items()}}
+
+    def _without_intercepts(self) -> Tensor:
+        assert self.coefficients is not None
+        return by_chain(self.kernel.field()) - self.coefficients.intercepts()
+
+    def _in_user_units(self, x: Tensor) -> Tensor:
+        return self._offset + self.problem.unit * x.to(self.problem.dtype)
 
     def advance(self, count: int, sums: Sums | None, store: DrawStore | None) -> None:
         assert sums is not None
-        site, problem = sums["x"], self.problem
-        if store is None:
-            draws, stride = torch.empty(0, 0, 0, dtype=problem.dtype), 1
-        else:
+        site, problem, stride = sums["x"], self.problem, 0
+        if store is not None and self.coefficients is None:
+            if store is not self._store:
+                memory, self._store = store.chains_innermost("x", problem.device), store
+                self.kernel.store_in(memory, problem.offset, problem.unit)
             store.make_room(count)
-            draws, stride = store.buffers["x"].flatten(2), store.stride
-        plan = (count, self.thin, site.draws, self.slope_every, stride)
-        self._kernel.advance(self.steps, plan, draws.numpy(), (problem.offset, problem.unit))
+            stride = store.stride
+        slope_every = 1 if self.scales else self.slope_every  # the slope's pass gives their totals
+        self.thin += self.thin % 2  # a position returns to its field after two steps
+        self.kernel.advance(self.steps, Plan(count, self.thin, site.draws, slope_every, stride))
         self.steps += count * self.thin
         site.draws += count
-        site.slopes = site.draws // self.slope_every
+        site.slopes = site.draws // slope_every
+        if len(sums) == 1:
+            if store is not None:
+                store.seen += count
+            return
+        self._move_small_sites()
+        draw = self._small_sites()
+        for name, value in draw.items():
+            sums[name].add_draw(value)
+        if REPORTED in sums:
+            sums[REPORTED].add_draw(x := self._without_intercepts())
+            draw["x"] = self._in_user_units(x).view(-1, *problem.shape)
         if store is not None:
-            store.seen += count
+            store.add(draw)
 
-
-def trend_chains(problem: TrendProblem, start: Tensor, seed: int) -> TrendChains:
-    return (FusedChains if uses_numba(start) else TorchChains)(problem, start, seed)
+    def statistics(self, estimates: Mapping[str, Estimates]) -> dict[str, Statistics]:
+        problem = self.problem
+        sites = {name: Statistics.of(found, problem.dtype) for name, found in estimates.items()}
+        inner = sites["x"]
+        x = sites.pop(REPORTED, inner)._replace(bias=inner.bias, bias_error=inner.bias_error)
+        x = x._replace(mean=self._in_user_units(x.mean), std=problem.unit * x.std)
+        return sites | {"x": Statistics(*(field.view(problem.shape) for field in x))}

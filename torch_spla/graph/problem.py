@@ -1,26 +1,57 @@
 """A trend filtering problem, checked and put in standard units."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .. import arguments
-from ..errors import ImproperPosteriorError
-from ..kernels.edges import component_roots, weighted_degrees
+from ..engine.options import AUTO, is_auto
+from ..kernels.edges import component_roots
 from ..terms.edge_list import own_weight, weigh_by_graph
 from ..terms.edge_tv import EdgeTV
+from . import observations
+from .covariates import standardised
+from .differences import Differences
+from .scales import Prior, is_prior
+
+_FIRST_SIGMA = 0.7  # of the spread between neighbours, which holds signal too
+_MAD_TO_SD = 1.4826
+
+
+class Model(NamedTuple):
+    """The keywords of `trend_filter` that choose among its models."""
+
+    likelihood: str = "gaussian"
+    exposure: Any = None
+    trials: Any = None
+    covariates: Any = None
+    order: int = 0
+
+
+_PLAIN = Model()
 
 
 class TrendProblem:
-    """exp(-precision * (x - y)^2 / 2 - lam * TV(x)), where users see `offset + unit * x`.
+    """The posterior of x, where users see `offset + unit * x`.
 
-    TV does not change when a component is shifted, so each is centred on its own data; the unit is
-    the median sigma. Nothing downstream then depends on the units or the offset of the data.
+    TV does not change when a component is shifted, so each is centred on its own data. A Gaussian's
+    unit is the median sigma, or a first guess of it. Nothing downstream then depends on the units
+    or the offset of the data. `y` and `precision` are exact for a Gaussian whose sigma is the unit.
     """
 
-    def __init__(self, graph: Any, y: Any, sigma: Any, lam: Any, edge_weight: Any) -> None:
+    def __init__(
+        self, graph: Any, y: Any, sigma: Any, lam: Any, edge_weight: Any, model: Model = _PLAIN
+    ) -> None:
+        observations.check_likelihood(
+            model.likelihood,
+            sigma=None if is_auto(sigma) else sigma,
+            exposure=model.exposure,
+            trials=model.trials,
+        )
+        if arguments.count("order", model.order, 0) > 2:
+            raise ValueError(f"order must be 0, 1 or 2, got {model.order}")
         given = arguments.real_tensor("y", y).detach()
         self.shape, self.device = given.shape, given.device
         self.dtype = torch.promote_types(given.dtype, torch.float32)
@@ -31,12 +62,46 @@ class TrendProblem:
         self.size = len(values)
         pointers = getattr(graph, "ptr", None)
         self.graph_sizes = None if pointers is None else pointers.diff().tolist()
-        sigmas = _sigmas(sigma, values.isnan(), self.graph_sizes)
+        self.priors: dict[str, Prior] = {}
+        self.chosen: list[str] = []  # by marginal likelihood
+        self.given: dict[str, Any] = {}  # as `info` reports them
+        strength = self._set_graph(graph, lam, edge_weight, int(model.order))
+        edges = self.tv.edges(torch.device("cpu"))
+        self.differences = Differences(self.tv, self.size, int(model.order))
+        self.degree = self.differences.degree
+        roots = component_roots(edges if strength != 0 else edges.select(slice(0)), self.size)
+        self.components = int(np.count_nonzero(roots == np.arange(self.size)))
+        self.unit = 1.0
+        if model.likelihood == "gaussian":
+            seen = self._gaussian(values, sigma, roots)
+        else:
+            sizes = model.exposure if model.likelihood == "poisson" else model.trials
+            seen = observations.counted(model.likelihood, values.numpy(), sizes, roots)
+        self.data, self.offset, self.y, self.precision, _ = seen
+        self.lam = None if strength is None else strength * self.unit  # None: not given
+        has_covariates = model.covariates is not None
+        self.covariates = standardised(model.covariates, seen, roots) if has_covariates else None
+
+    def _is_number(self, name: str, value: Any) -> bool:
+        if is_prior(value):
+            self.priors[name] = Prior(name, value)
+        elif is_auto(value):
+            self.chosen.append(name)
+        elif value is None or isinstance(value, str):
+            raise TypeError(
+                f"{name} must be a number, {AUTO!r} or a torch.distributions prior, got {value!r}"
+            )
+        return name not in (*self.priors, *self.chosen)
+
+    def _set_graph(self, graph: Any, lam: Any, edge_weight: Any, order: int) -> float | None:
+        """Set `tv`, and return its strength if that is given."""
+        is_data, strength = hasattr(graph, "edge_index"), None
         if is_data and edge_weight is None:
             edge_weight = own_weight(graph)
-        strength = self.given_lam = None
-        if not (isinstance(lam, str) and lam == "auto"):
-            self.given_lam = arguments.weights("lam", lam).squeeze().tolist()
+        if self._is_number("lam", lam):
+            self.given["lam"] = arguments.weights("lam", lam).squeeze().tolist()
+            if isinstance(self.given["lam"], list):  # the weights enter TV to this power
+                lam = np.array(self.given["lam"]) ** (1 / (order + 1))
             lam, edge_weight = weigh_by_graph(graph, lam, edge_weight)
             strength = arguments.number("lam", lam)
         try:
@@ -45,21 +110,33 @@ class TrendProblem:
             if "out of range" not in str(error):
                 raise
             raise ValueError(f"{error}: the length of y is {self.size}") from None
+        return strength
 
-        edges = self.tv.edges(torch.device("cpu"))
-        roots = component_roots(edges if strength != 0 else edges.select(slice(0)), self.size)
+    def _gaussian(self, values: Tensor, sigma: Any, roots: np.ndarray) -> observations.Observations:
         observed = ~np.isnan(values.numpy())
-        counts = np.bincount(roots, observed, self.size)[roots]
-        if not counts.all():
-            raise ImproperPosteriorError(int(counts.argmin()))
-        filled = np.where(observed, values.numpy(), 0)
-        self.offset = np.bincount(roots, filled, self.size)[roots] / counts
-        self.unit = float(np.median(sigmas))
-        self.y = np.where(observed, (filled - self.offset) / self.unit, 0)
-        self.precision = observed * (self.unit / sigmas) ** 2
-        self.lam = None if strength is None else strength * self.unit  # None: to be chosen
-        self.components = int(np.count_nonzero(roots == np.arange(self.size)))
-        self.degree, self.square_degree = weighted_degrees(edges, self.size)
+        if is_given := self._is_number("sigma", sigma):
+            sigmas = _sigmas(sigma, values.isnan(), self.graph_sizes)
+        offset, y = observations.centred(values.numpy(), roots)
+        if is_given:
+            self.unit = self.given["sigma"] = float(np.median(sigmas))
+        else:
+            self.unit = self._first_sigma(y, observed)
+        precision = observed * ((self.unit / sigmas) ** 2 if is_given else 1.0)
+        return observations.gaussian(offset, y / self.unit, precision)
+
+    def _first_sigma(self, y: np.ndarray, observed: np.ndarray) -> float:
+        source, target = self.tv.source.numpy(), self.tv.target.numpy()
+        gaps = np.abs(y[source] - y[target])[observed[source] & observed[target]] / np.sqrt(2)
+        spreads = [_MAD_TO_SD * np.median(gaps), gaps.mean()] if gaps.size else []
+        guess = _FIRST_SIGMA * next((float(s) for s in (*spreads, y[observed].std()) if s), 0.0)
+        if "sigma" in self.priors:
+            return self.priors["sigma"].start_near(guess or None)
+        if not guess:
+            raise ValueError(
+                "sigma='auto' cannot separate signal from noise, as no two connected nodes have "
+                "different values of y. Give sigma a value."
+            )
+        return guess
 
 
 def _states_size(data: Any) -> bool:

@@ -1,19 +1,22 @@
 """Bayesian trend filtering on a graph, with nothing to tune."""
 
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 
 from .. import arguments
 from ..engine.course import Course
-from ..engine.options import Options
+from ..engine.options import AUTO, Options
+from ..errors import DataError
 from ..kernels.backend import uses_numba
 from ..kernels.threads import pool_only
-from ..kernels.trend import CHAINS
+from ..kernels.trend_operands import CHAINS
 from ..memory import require_memory
 from ..posterior.result import Posterior, warn_of
-from .problem import TrendProblem
+from .columns import split_columns, stack_columns
+from .problem import Model, TrendProblem
 from .tuning import DEFAULT_TOLERANCE, MAX_STORED, TrendTuning
 
 DEFAULT_MAX_BYTES = 2**28
@@ -22,48 +25,92 @@ DEFAULT_MAX_BYTES = 2**28
 def trend_filter(
     graph: Any,
     y: Any,
-    sigma: Any,
-    lam: Any,
+    sigma: Any = AUTO,
+    lam: Any = AUTO,
     edge_weight: Any = None,
     seed: int | None = 0,
     *,
+    likelihood: str = "gaussian",
+    exposure: Any = None,
+    trials: Any = None,
+    covariates: Any = None,
+    order: int = 0,
     tolerance: float = DEFAULT_TOLERANCE,
     max_steps: int = 200_000,
     max_bytes: int | None = None,
     progress: bool = True,
 ) -> Posterior:
-    """Sample exp(-sum (x - y)^2 / (2 sigma^2) - lam * sum over edges of weight * |x_u - x_v|).
+    """Sample a signal x on a graph, under the prior exp(-lam * sum of weight * |x_u - x_v|).
 
-    Runs 16 chains, each node with its own step size and momentum, until the estimated errors are
-    within `tolerance`, and warns if `max_steps` ends first. The result has one site, "x".
+    With eta = x + covariates @ beta, y is Normal(eta, sigma), Poisson(exposure * exp(eta)) or
+    Binomial(trials, logits=eta). Runs 16 chains until the estimated errors are within `tolerance`,
+    and warns if `max_steps` ends first. The sites are "x", "beta", and any scale with a prior.
 
     Args:
         graph: an `edge_index`, or a PyG `Data` or `Batch`. An undirected edge counts once.
-        y: one value for each node; NaN where it is unobserved. The result has its device and dtype.
-        sigma: the noise's sd: one value, one for each node, or one for each graph of a `Batch`.
-        lam: the strength of total variation, in the inverse units of `y`: one value, one for each
-            graph of a `Batch`, or "auto" to maximise the marginal likelihood. See `info["lam"]`.
+        y: one value for each node, NaN where it is unobserved; or `[nodes, k]` for k signals, each
+            with a model of its own. The result has its device and dtype.
+        sigma: the noise's sd: one value, or one for each node or for each graph of a `Batch`.
+        lam: the strength of total variation, in the inverse units of x: one value, or one for each
+            graph of a `Batch`. Either scale may instead be a `torch.distributions` prior, or "auto"
+            to maximise the marginal likelihood. `info` has the values.
         edge_weight: one for each column of `edge_index`; by default the graph's own, if any.
+        likelihood: "gaussian", "poisson" or "binomial".
+        exposure, trials: one value, or one for each node. 1 by default.
+        covariates: `[nodes, p]`, without an intercept, which x carries. beta has a flat prior.
+        order: 0 for a signal that is flat in patches, 1 for one that slopes, 2 for one that curves.
         tolerance: the RMS error over nodes allowed in the mean, in posterior sds. The sd's
             relative error is held to 5/8 of it. Halving it takes about five times as long.
-        max_steps: the budget, warm-up included.
+        max_steps: the budget of each signal, warm-up included.
         max_bytes: memory for stored draws: by default 256 MiB, or one draw if that is larger.
     """
     tolerance = arguments.number("tolerance", tolerance, positive=True)
-    max_steps = arguments.count("max_steps", max_steps, 32)
+    max_steps, first_seed = arguments.count("max_steps", max_steps, 32), arguments.seed(seed)
+    own = {"sigma": sigma, "lam": lam, "exposure": exposure, "trials": trials}
+    columns = split_columns(graph, y, **own) or [{"y": y, **own}]
     fused = uses_numba(torch.empty(0, device=y.device if torch.is_tensor(y) else "cpu"))
     with pool_only() if fused else nullcontext():
-        problem = TrendProblem(graph, y, sigma, lam, edge_weight)
-        draw_bytes = CHAINS * problem.size * problem.dtype.itemsize
+        problems, done = [], list[Posterior]()
+        for index, given in enumerate(columns):
+            model = Model(likelihood, given.pop("exposure"), given.pop("trials"), covariates, order)
+            with _in_column(index, len(columns), done):
+                problems.append(TrendProblem(graph, edge_weight=edge_weight, model=model, **given))
+        if len({tuple(problem.priors) for problem in problems}) > 1:
+            raise ValueError("lam and sigma must each have a prior in all columns of y, or in none")
+        first = problems[0]
+        values = first.size + len(first.priors) + (first.covariates or [first.y[:0]])[-1].size
+        draw_bytes = len(columns) * CHAINS * values * first.dtype.itemsize
         if max_bytes is None:
             max_bytes = max(DEFAULT_MAX_BYTES, draw_bytes)
-        options = Options(max_steps=max_steps, max_bytes=max_bytes, progress=progress)
-        _require_room(problem, fused, min(options.max_bytes, MAX_STORED * draw_bytes))
-        tuning = TrendTuning(problem, arguments.seed(seed), tolerance, options)
-        posterior = Course(tuning, tuning.goal).sample()
-        problems = posterior.problems()
-    warn_of(problems)
+        share = max(1, arguments.count("max_bytes", max_bytes) // len(columns))
+        options = Options(max_steps=max_steps, max_bytes=share, progress=progress)
+        _require_room(first, fused, min(max_bytes, MAX_STORED * draw_bytes))
+        for index, problem in enumerate(problems):
+            with _in_column(index, len(columns), done):
+                own_seed = (first_seed + index * 0x9E3779B97F4A7C15) % 2**63
+                tuning = TrendTuning(problem, own_seed, tolerance, options)
+                done.append(Course(tuning, tuning.goal).sample())
+        posterior = stack_columns(done) if len(done) > 1 else done[0]
+        found = posterior.problems()
+    warn_of(found)
     return posterior
+
+
+@contextmanager
+def _in_column(index: int, count: int, done: list[Posterior]) -> Iterator[None]:
+    """Among several signals an exception names its own, and carries the draws of those so far."""
+    try:
+        yield
+    except BaseException as error:
+        if count > 1:
+            if isinstance(error, DataError):
+                error.signal = index
+            elif type(error) is ValueError:
+                error.args = (f"in column {index} of y: {error}",)
+            partial = getattr(error, "posterior", None)
+            if parts := [*done, partial] if partial and partial.num_draws else done:
+                error.posterior = stack_columns(parts)  # type: ignore[attr-defined]
+        raise
 
 
 def _require_room(problem: TrendProblem, fused: bool, draw_bytes: int) -> None:

@@ -1,4 +1,4 @@
-"""How the engine tunes trend filtering, and chooses its lam."""
+"""How the engine tunes trend filtering, and chooses its lam and sigma."""
 
 import math
 
@@ -11,10 +11,10 @@ from ..engine.tuning import Found, Pace, Tuning
 from ..errors import DivergenceError
 from ..posterior import diagnostics
 from ..posterior.sums import Estimates
-from .chains import TrendChains, trend_chains
+from .chains import TrendChains
+from .evidence import EvidenceSearch
 from .node_steps import NodeSteps
 from .problem import TrendProblem
-from .strength import StrengthSearch
 
 DEFAULT_TOLERANCE = 0.08
 _SD_SHARE = 0.625  # the sd's tolerance over the mean's
@@ -22,8 +22,14 @@ _AIM = 0.85  # of the tolerance, since the errors are themselves estimates
 # What a unit of spread in the bias check costs the mean and the sd, seen on a dozen graphs.
 _BIAS_COSTS = (0.45, 0.25)
 _MOST_BIAS = 2 / 3  # of a squared error; beyond, a shorter step is cheaper than a longer run
+# One number's error cannot average out, so the goal already asks four times the ESS of it.
+_LEEWAY = {"beta": 1.3, "lam": 1.6, "sigma": 1.6}
 MAX_STORED = 256  # draws of a chain; more would add little to a quantile
 _CHEAP_WORK = 500_000  # nodes and edges times steps: a few milliseconds, always worth spending
+_CHEAP_DRAWS = 64  # the same where each draw returns to Python
+_DRAW_WORK = 100_000  # what such a return costs, in the kernel's work
+_SURE_NODES = 2000  # beyond, a sampled scale is so narrow that it needs a shorter step
+_STALE = 0.25  # the move in log lam or log sigma after which beta's directions are set anew
 
 
 class TrendTuning(Tuning):
@@ -35,22 +41,40 @@ class TrendTuning(Tuning):
         self.problem, self.strictness = problem, DEFAULT_TOLERANCE / tolerance
         error = _AIM * tolerance
         ess = 1.01 * diagnostics.MIN_ESS
-        self.goal = Goal(error, _SD_SHARE * error, ess, bias_costs=_BIAS_COSTS)
-        self.search = StrengthSearch(problem) if problem.lam is None else None
-        lam = self.search.lam if self.search else problem.lam or 0.0
-        self.nodes = NodeSteps(problem, lam, min(1.0, 1 / self.strictness))
-        super().__init__(trend_chains(problem, self.nodes.start(), seed), options)
+        self.goal = Goal(error, _SD_SHARE * error, ess, bias_costs=_BIAS_COSTS, leeway=_LEEWAY)
+        boldness = min(1.0, 1 / self.strictness)
+        if problem.priors:
+            boldness *= 0.5 * min(1.0, _SURE_NODES / problem.size) ** (1 / 3)
+        self.nodes = NodeSteps(problem, boldness)
+        self.search = EvidenceSearch(self.nodes)
+        super().__init__(TrendChains(problem, self.nodes, self.nodes.start(), seed), options)
         self._cheap_steps = min(_CHEAP_WORK // (problem.size + problem.tv.num_edges), 5000)
+        self._aimed_at = (math.inf, math.inf)
         if problem.graph_sizes is not None:
             self.info["graph_sizes"] = problem.graph_sizes
 
     def prepare(self) -> None:
-        chains, steps = self.chains, self.nodes.steps()
-        chains.tune(self.nodes.lam, steps, self.nodes.momentum(steps))
-        self.crossing = self.nodes.crossing_steps(steps)
-        chains.thin = max(2, min(self.natural_thin(), self.options.max_steps // 64))
+        chains, nodes, problem = self.chains, self.nodes, self.problem
+        chains.tune()
+        self.crossing = nodes.crossing_steps()
+        thin = self.natural_thin()
+        if len(chains.site_names()) > 1:
+            thin = max(thin, min(_DRAW_WORK // chains.kernel.work, round(4 * self.crossing)))
+            self._cheap_steps = min(self._cheap_steps, _CHEAP_DRAWS * thin)
+        chains.thin = 2 * max(1, min(thin + 1, self.options.max_steps // 64) // 2)
         chains.slope_every = 2
-        self.info["lam"] = self.problem.given_lam or self.nodes.lam / self.problem.unit
+        self._aim()
+        self.info["lam"] = nodes.lam / problem.unit
+        if not problem.data.likelihood:
+            self.info["sigma"] = nodes.sigma * problem.unit
+        self.info |= problem.given
+
+    def _aim(self) -> None:
+        nodes, coefficients = self.nodes, self.chains.coefficients
+        now = (math.log(nodes.lam or 1), math.log(nodes.sigma))
+        if coefficients is not None and math.dist(now, self._aimed_at) > _STALE:
+            coefficients.aim(nodes.mean, nodes.precision, nodes.lam)
+            self._aimed_at = now
 
     def _checked(self, found: Found) -> Estimates:
         if not math.isfinite(found["x"].variance.cpu().numpy().sum()):
@@ -58,23 +82,40 @@ class TrendTuning(Tuning):
         return found["x"]
 
     def learn(self, found: Found) -> bool:
-        self.nodes.learn(self._checked(found))
-        return True
+        chains, nodes, unit = self.chains, self.nodes, self.problem.unit
+        x, were_held = self._checked(found), chains.holds_scales and bool(chains.scales)
+        if chains.scales and not were_held:
+            means = {name: float(found[name].mean) for name in chains.scales}
+            for name, scale in chains.scales.items():
+                scale.learn(max(float(found[name].variance) ** 0.5 / means[name], scale.sd / 20))
+            nodes.rescale(
+                means["lam"] * unit if "lam" in means else nodes.lam,
+                means["sigma"] / unit if "sigma" in means else nodes.sigma,
+            )
+        chains.holds_scales = False
+        if chains.coefficients is not None:
+            chains.coefficients.learn()
+        nodes.learn(x, 0.0 if chains.coefficients is None else chains.coefficients.mean_shift())
+        return not were_held
 
     def conclude(self, run: Run, found: Found, steps_left: int) -> bool:
         self.prepare()
-        self._last_window = found["x"]
-        if self.search is None or self.search.done:
+        self._last_window = found
+        if self.search.done:
+            if self.search.intervals:
+                self.info["intervals"] = self.search.intervals
             return True
         length = int(max(16 * self.crossing, self._cheap_steps))
         if steps_left < length:
+            names = " and ".join(f"{name}='auto'" for name in self.problem.chosen)
             raise ValueError(
-                f"lam='auto' was still moving, at {self.info['lam']:.3g}, after half of "
+                f"{names} was still moving, at lam={self.info['lam']:.3g}, after half of "
                 f"max_steps={self.options.max_steps}. It may be running off to infinity, as it "
-                "does on pure noise. Raise max_steps, or give lam a value."
+                "does on pure noise. Raise max_steps, or give a value."
             )
-        self.search.update(self._checked(run.window(length // self.chains.thin)))
-        self.nodes.lam = self.search.lam
+        self.chains.slope_every = 1
+        found = run.window(max(2, length // self.chains.thin))
+        self.search.update(self._checked(found), self.chains.sums)
         return False
 
     def pace(self, goal: Goal, steps_left: int) -> Pace:
@@ -85,17 +126,20 @@ class TrendTuning(Tuning):
 
     def _faults(self, found: Found, shortfall: Shortfall) -> tuple[bool, bool]:
         """Whether the kept draws are biased, and whether they have drifted since warm-up."""
+        self._checked(found)
         biased = bool((shortfall.bias > _MOST_BIAS * self.goal.allowed).any())
-        return biased, not has_settled(self._last_window, self._checked(found))
+        return biased, not has_settled(self._last_window["x"], found["x"])
 
     def correct(self, found: Found, shortfall: Shortfall, kept_steps: int) -> bool:
         biased, drifted = self._faults(found, shortfall)
         if biased and not drifted:
             self.nodes.boldness /= 2
         if biased or drifted:
-            self.nodes.learn(found["x"])
+            self.learn(found)
         return biased or drifted
 
     def problems(self, found: Found, shortfall: Shortfall) -> list[str]:
+        self.info |= {name: float(found[name].mean) for name in self.chains.scales}
         is_unsound = any(self._faults(found, shortfall)) and shortfall.growth <= 1
-        return [problems.spent_budget(self.options.max_steps, shortfall)] if is_unsound else []
+        spent = [problems.spent_budget(self.options.max_steps, shortfall)] if is_unsound else []
+        return [*self.search.problems, *spent]

@@ -10,7 +10,13 @@ from torch import Tensor
 
 from .backend import backend_for
 from .cpu.edges import bind_sweep
-from .cpu.topology import component_roots, order_by_key, order_by_matching, weighted_degrees
+from .cpu.topology import (
+    component_roots,
+    list_neighbours,
+    order_by_key,
+    order_by_matching,
+    weighted_degrees,
+)
 from .operands import Edges, Step
 from .torch.edges import clip, degrees, parallel_
 
@@ -20,6 +26,7 @@ __all__ = [
     "clip",
     "component_roots",
     "degrees",
+    "list_neighbours",
     "order_by_key",
     "order_by_matching",
     "parallel_",

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
+import numpy as np
 from torch import Tensor
 
 from .operands import Edges, Rows, Rule, Step
 from .randomness import Key
+from .trend_operands import TrendMemory
 
 
 class EdgeKernels(Protocol):
@@ -27,6 +29,18 @@ class RowKernels(Protocol):
     def sweep_(self, x: Tensor, rows: Rows, step: Step, back: bool) -> None: ...
 
 
+class TrendKernels(Protocol):
+    def pieces(self, starts: np.ndarray, in_lockstep: bool = False) -> np.ndarray: ...
+
+    def zeros(self, shape: tuple[int, ...], like: Tensor) -> Tensor: ...
+
+    def set_reach(self, memory: TrendMemory[Tensor], squares: Tensor) -> None: ...
+
+    def run(self, memory: TrendMemory[Tensor], program: np.ndarray, seed: int) -> None: ...
+
+    def across_chains(self, values: Tensor) -> tuple[Tensor, Tensor]: ...
+
+
 class UpdateKernels(Protocol):
     def update_(
         self,
@@ -45,4 +59,5 @@ class UpdateKernels(Protocol):
 class Backend(NamedTuple):
     edges: EdgeKernels
     rows: RowKernels
+    trend: TrendKernels
     updates: UpdateKernels

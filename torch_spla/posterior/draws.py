@@ -36,6 +36,13 @@ class DrawStore:
             for name, x in like.items()
         }
 
+    def chains_innermost(self, name: str, device: torch.device) -> Tensor:
+        """Before any draw: lay a site out as `[slots, elements, chains]`, for a kernel to fill."""
+        chains, *shape = self.buffers[name].shape
+        memory = self.buffers[name].new_empty(*shape, chains, device=device)
+        self.buffers[name] = memory.movedim(-1, 0)
+        return memory.view(self.capacity, -1, chains)
+
     def make_room(self, coming: int) -> None:
         while (self.seen + coming) // self.stride > self.capacity:
             for buffer in self.buffers.values():
@@ -63,4 +70,5 @@ class DrawStore:
 
     def stored(self) -> dict[str, Tensor]:
         """Views of shape `[chains, draws, ...]`."""
-        return {name: kept[:, : self.seen // self.stride] for name, kept in self.buffers.items()}
+        count = self.seen // self.stride
+        return {name: kept[:, :count].cpu() for name, kept in self.buffers.items()}

@@ -1,6 +1,6 @@
 """Kernels for CPU tensors: they hand the tensors' memory to the Numba loops in `loops/`."""
 
 from ..interface import Backend
-from . import edges, rows, updates
+from . import edges, rows, trend, updates
 
-BACKEND = Backend(edges, rows, updates)
+BACKEND = Backend(edges, rows, trend, updates)

@@ -1,81 +1,66 @@
-"""The memory of the fused trend filtering kernel, and its calls."""
+"""Trend filtering's passes on the CPU's threads."""
+
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..operands import Edges
 from ..threads import split_range
+from ..trend_operands import CHAINS, TILE, TrendMemory
 from . import loops
-from .edges import edge_arrays
-from .loops.arguments import WIDTH, TrendEdges, TrendNodes, TrendPlan, TrendRecord
 
-BLOCKS = 2
-CHAINS = BLOCKS * WIDTH
-_PADDING = 8  # nodes that share one call of the noise generator
+_NODE_WORK = 8  # a node's noise and move cost as much as so many neighbours
+# Above this work the threads share each step. Below it they would mostly wait for one another, so
+# two blocks of chains run apart, through many steps at a time.
+_LARGE, _MAX_PIECES = 300_000, 256
+_PIECE_WORK = _LARGE // 32
 
 
-def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Zeros that start on a cache line, so that no node's chains straddle two."""
-    size = int(np.prod(shape)) * dtype.itemsize
+def pieces(starts: np.ndarray, in_lockstep: bool = False) -> np.ndarray:
+    size = len(starts) - 1
+    work = int(starts[-1]) + _NODE_WORK * size
+    if work < _LARGE and not in_lockstep:
+        return np.array([[0, 0, size], [1, 0, size]])
+    bounds = np.append(np.arange(0, size, TILE), size)
+    count = min(max(work // _PIECE_WORK // 16, 1) * 16, _MAX_PIECES)
+    done = starts[bounds] + _NODE_WORK * bounds
+    cuts = np.unique(bounds[np.searchsorted(done, np.linspace(0, work, count + 1))])
+    return np.stack([0 * cuts[1:], cuts[:-1], cuts[1:]], 1)
+
+
+def _run_pieces(start: int, stop: int, memory: Any, program: np.ndarray, seed: int) -> None:
+    lanes = (0,) * memory.fields.shape[-1]
+    noise = np.empty(TILE * CHAINS, np.float32)
+    loops.trend.run(start, stop, memory, program, seed, noise, lanes)
+
+
+def run(memory: TrendMemory[Tensor], program: np.ndarray, seed: int) -> None:
+    arrays = TrendMemory(*(v.numpy() if isinstance(v, Tensor) else v for v in memory))
+    work = 4 * (len(arrays.neighbours) + _NODE_WORK * len(arrays.nodes))
+    runs_apart = arrays.fields.shape[1] > 1
+    for passes in [program] if runs_apart else program[:, None]:
+        count = len(arrays.pieces)
+        split_range(_run_pieces, count, arrays, passes, seed, work=work * len(passes))
+
+
+def across_chains(values: Tensor) -> tuple[Tensor, Tensor]:
+    array, size = values.numpy(), values.shape[1]
+    mean, variance = np.empty((2, size), array.dtype)
+    given = (array, mean, variance, (0,) * array.shape[-1])
+    split_range(loops.trend.across_chains, size, *given, work=CHAINS * size // 4)
+    return torch.from_numpy(mean), torch.from_numpy(variance)
+
+
+def set_reach(memory: TrendMemory[Tensor], squares: Tensor) -> None:
+    given = (memory.starts, memory.neighbours, squares, memory.reach)
+    arrays = [tensor.numpy() for tensor in given]
+    split_range(loops.trend.set_reach, len(memory.nodes), *arrays, work=len(memory.reach))
+
+
+def zeros(shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """They start on a cache line, and the system backs their pages only when they are used."""
+    size = int(np.prod(shape)) * like.element_size()
     raw = np.zeros(size + 64, np.uint8)
-    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
-
-
-class FusedTrend:
-    """CHAINS chains of exp(-precision * (x - y)^2 / 2 - TV(x)), in the dtype of `start`."""
-
-    def __init__(
-        self, start: np.ndarray, y: np.ndarray, precision: np.ndarray, edges: Edges, seed: int
-    ) -> None:
-        self.size, self.seed, self.dtype = len(y), seed, start.dtype
-        padded = -(-self.size // _PADDING) * _PADDING
-        self._nodes = TrendNodes(*np.zeros((len(TrendNodes._fields), padded), self.dtype))
-        self._nodes.y[: self.size], self._nodes.precision[: self.size] = y, precision
-        self._state = _aligned_zeros((3, BLOCKS, padded * WIDTH), self.dtype)
-        self._state[0, :, : self.size * WIDTH] = np.repeat(start, WIDTH)
-        self.sums = _aligned_zeros((4, BLOCKS, padded * WIDTH), self.dtype)
-        source, target, self._weight = edge_arrays(edges)
-        self._edges = TrendEdges(source, target, *np.empty((3, len(source)), self.dtype))
-        self._steps: np.ndarray | None = None
-        self.work = CHAINS * self.size + 5 * len(source)  # of a step, in elements of a noise pass
-
-    def by_block(self, array: np.ndarray) -> np.ndarray:
-        """A view `[BLOCKS, WIDTH, nodes]` of one of the state's or the sums' arrays."""
-        return array.reshape(BLOCKS, -1, WIDTH)[:, : self.size].transpose(0, 2, 1)
-
-    def positions(self) -> Tensor:
-        return torch.from_numpy(self.by_block(self._state[0]).reshape(CHAINS, self.size))
-
-    def set_rule(self, lam: float, steps: np.ndarray, momentum: np.ndarray) -> None:
-        nodes, size = self._nodes, self.size
-        nodes.pull[:size], nodes.momentum[:size] = steps * nodes.precision[:size], momentum
-        nodes.spread[:size] = np.sqrt((1 - momentum**2) * steps / 2)
-        if self._steps is not None:  # the velocity's thermal size follows the step
-            growth = np.sqrt(steps / self._steps).astype(self.dtype)
-            self._state[1, :, : self.size * WIDTH] *= np.repeat(growth, WIDTH)
-        self._steps = steps
-        self._edges.weight[:] = lam * self._weight if self._weight.size else lam
-        loops.trend.edge_constants(self._edges, steps.astype(self.dtype))
-
-    def across_chains(self, values: np.ndarray) -> tuple[Tensor, Tensor]:
-        """Each node's mean and sample variance over the chains."""
-        mean, variance = np.empty((2, self.size), self.dtype)
-        work = CHAINS * self.size // 4
-        split_range(loops.trend.across_chains, self.size, values, mean, variance, work=work)
-        return torch.from_numpy(mean), torch.from_numpy(variance)
-
-    def restart_sums(self) -> Tensor:
-        """Zero the sums, and centre them on the chains' present mean, which is returned."""
-        self.sums.fill(0)
-        centre = self.across_chains(self._state[0])[0]
-        self._nodes.centre[: self.size] = centre.numpy()
-        return centre
-
-    def advance(
-        self, step: int, plan: tuple[int, ...], draws: np.ndarray, units: tuple[np.ndarray, float]
-    ) -> None:
-        """Run on from `step`. `plan` is a `TrendPlan`, and `units` a `TrendRecord`'s last two."""
-        plan, record = TrendPlan(*plan), TrendRecord(self.sums, draws, *units)
-        given = (self._state, self._nodes, self._edges, self.seed, step, plan, record)
-        split_range(loops.trend.advance, BLOCKS, *given, work=self.work * plan.draws * plan.thin)
+    aligned = raw[-raw.ctypes.data % 64 :][:size]
+    return torch.from_numpy(aligned.view(like.numpy().dtype).reshape(shape))

@@ -5,6 +5,7 @@ picks the host's instructions, and splits a vector that is wider than the host's
 A scalar beside a vector is converted to the vector's element type.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -119,6 +120,31 @@ def sqrt(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def exp(_: Any, vector: Any) -> Any:
+    """To the type's precision, for arguments within 80 of zero."""
+    bits = vector.dtype.bitwidth
+    digits, bias, terms = (23, 127, 8) if bits == 32 else (52, 1023, 13)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        floats, integers = values[0].type, ir.VectorType(ir.IntType(bits), vector.lanes)
+
+        def multiply_add(a: Any, b: Any, c: Any) -> Any:
+            return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+
+        # Adding this rounds to an integer, and leaves the power's exponent in the lowest bits.
+        rounder = floats(1.5 * 2.0**digits + bias)
+        shifted = multiply_add(values[0], floats(1 / math.log(2)), rounder)
+        rest = multiply_add(builder.fsub(shifted, rounder), floats(-math.log(2)), values[0])
+        series = floats(1 / math.factorial(terms - 1))
+        for power in reversed(range(terms - 1)):
+            series = multiply_add(series, rest, floats(1 / math.factorial(power)))
+        scale = builder.shl(builder.bitcast(shifted, integers), integers(digits))
+        return builder.fmul(series, builder.bitcast(scale, floats))
+
+    return vector(vector), generate
+
+
+@intrinsic
 def total(_: Any, vector: Any) -> Any:
     """The sum of a float vector's lanes."""
 
@@ -166,26 +192,63 @@ def reinterpret(_: Any, vector: Any, kind: Any) -> Any:
 
 @intrinsic
 def convert(_: Any, vector: Any, kind: Any) -> Any:
-    """Signed integers as floats, or floats as floats at least as wide."""
+    """Signed integers as floats, or floats as floats of another width."""
     result = Vector(kind.dtype, vector.lanes)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        widen = builder.sitofp if isinstance(vector.dtype, types.Integer) else builder.fpext
-        return widen(values[0], context.get_value_type(result))
+        cast = builder.fptrunc if result.dtype.bitwidth < vector.dtype.bitwidth else builder.fpext
+        cast = builder.sitofp if isinstance(vector.dtype, types.Integer) else cast
+        return cast(values[0], context.get_value_type(result))
 
     return result(vector, kind), generate
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any, vector: Vector) -> Any:
+    element = _element(context, builder, signature, values)
+    return builder.bitcast(element, context.get_value_type(vector).as_pointer())
+
+
+def _count(lanes: Any) -> int:
+    """A number of lanes is a constant, or the length of a tuple."""
+    return len(lanes) if isinstance(lanes, types.BaseTuple) else lanes.literal_value
+
+
+@intrinsic(prefer_literal=True)
+def zeros(_: Any, array: Any, lanes: Any) -> Any:
+    vector = Vector(array.dtype, _count(lanes))
+    return vector(array, lanes), lambda context, *_: context.get_value_type(vector)(None)
+
+
+def _element(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    index = context.cast(builder, values[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(data, [index]), context.get_value_type(vector).as_pointer())
+    return builder.gep(data, [context.cast(builder, values[1], signature.args[1], types.intp)])
+
+
+@intrinsic
+def at(_: Any, array: Any, index: Any) -> Any:
+    """`array.flat[index]` with no check for a negative index. An integer comes as an int64."""
+    result = types.int64 if isinstance(array.dtype, types.Integer) else array.dtype
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        value = builder.load(_element(context, builder, signature, values))
+        return context.cast(builder, value, array.dtype, result)
+
+    return result(array, index), generate
+
+
+@intrinsic
+def put(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        cast = context.cast(builder, values[2], value, array.dtype)
+        builder.store(cast, _element(context, builder, signature, values))
+
+    return types.void(array, index, value), generate
 
 
 @intrinsic(prefer_literal=True)
 def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     """`array.flat[index : index + lanes]` of a contiguous array, with no bounds check."""
-    vector = Vector(array.dtype, lanes.literal_value)
+    vector = Vector(array.dtype, _count(lanes))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values, vector), align=1)

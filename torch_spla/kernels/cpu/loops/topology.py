@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .arguments import Floats, Integers
+from .arguments import EdgeArrays, Floats, Integers
 from .compiler import inline, kernel
-from .simd import trailing_zeros
+from .simd import at, put, trailing_zeros
 
 _TILE_BITS = 12  # 4,096 nodes, whose chains stay in the second-level cache
 _FEW_NODES, _GRID_DEGREE = 2**14, 4
@@ -140,3 +140,17 @@ def weighted_degrees(source: Integers, target: Integers, weight: Floats, num_nod
             sums[node, 0] += size
             sums[node, 1] += size * size
     return sums
+
+
+@kernel
+def list_neighbours(edges: EdgeArrays, places: Integers, nodes: Integers, weight: Floats) -> None:
+    """Write each end of each edge at the other's entry of `places`, which then moves on."""
+    for edge in range(edges.source.size):
+        u, v = at(edges.source, edge), at(edges.target, edge)
+        for _ in range(2):
+            place = at(places, u)
+            put(places, u, place + 1)
+            put(nodes, place, v)
+            if weight.size:
+                put(weight, place, at(edges.weight, edge))
+            u, v = v, u

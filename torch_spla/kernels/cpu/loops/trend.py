@@ -1,185 +1,197 @@
-"""Many momentum steps of graph trend filtering in one call, with their running sums.
+"""The passes of trend filtering, many in one call. `kernels/trend_operands.py` describes them.
 
-Chains come in blocks of WIDTH, each block a flat `[nodes, WIDTH]` array, so an edge is one vector
-operation for a block and a thread runs its blocks without waiting for any other.
+`lanes` is a tuple as long as a block is wide, so that the width is known to the compiler.
 """
 
 from typing import Any
 
 import numpy as np
 
-from .arguments import WIDTH, Floats, TrendEdges, TrendNodes, TrendPlan, TrendRecord
+from ... import trend_operands as op
+from .arguments import Floats, Integers
 from .compiler import inline, kernel
-from .edges import AHEAD, CACHED, for_lanes
 from .philox import BLOCK, LANES, normals
-from .simd import convert, load, prefetch, repeat, store, total
+from .simd import (
+    at,
+    convert,
+    exp,
+    load,
+    maximum,
+    minimum,
+    prefetch,
+    put,
+    store,
+    times_sign,
+    total,
+    zeros,
+)
 
-_NODES = LANES // WIDTH  # in one full vector
-_COPIED_AT_ONCE = 256  # nodes, whose chains stay in the first-level cache
-_close_gap, _add_flow = for_lanes(WIDTH)
-
-
-@inline
-def _per_node(values: Floats, i: int) -> Any:
-    return repeat(load(values, i >> 3, _NODES), WIDTH)
-
-
-@inline
-def _sweep_from(proposal: Floats, edges: TrendEdges, first: int, stride: int) -> None:
-    source, target, limit, share = edges.source, edges.target, edges.limit, edges.share
-    far = source.size - AHEAD if proposal.size > CACHED else 0
-    for i in range(far):
-        edge, ahead = np.uint64(first + stride * i), np.uint64(first + stride * (i + AHEAD))
-        prefetch(proposal, source[ahead] * WIDTH)
-        prefetch(proposal, target[ahead] * WIDTH)
-        _close_gap(proposal, source[edge] * WIDTH, target[edge] * WIDTH, limit[edge], share[edge])
-    for i in range(max(far, 0), source.size):
-        edge = np.uint64(first + stride * i)
-        _close_gap(proposal, source[edge] * WIDTH, target[edge] * WIDTH, limit[edge], share[edge])
+_AHEAD = 32  # neighbours; graphs that are large enough for one wide block are fetched ahead
 
 
 @inline
-def _sweep(proposal: Floats, edges: TrendEdges, back: bool) -> None:
-    # Two copies of the loop, each with a constant stride.
-    if back:
-        _sweep_from(proposal, edges, edges.source.size - 1, -1)
-    else:
-        _sweep_from(proposal, edges, 0, 1)
+def _gap(m: Any, base: int, own: Any, k: int, lanes: Any) -> Any:
+    if len(lanes) == op.CHAINS:
+        prefetch(m.fields, base + at(m.neighbours, min(k + _AHEAD, m.neighbours.size - 1)) * 16)
+    return own - load(m.fields, base + at(m.neighbours, k) * len(lanes), lanes)
 
 
 @inline
-def _propose(x: Floats, proposal: Floats, nodes: TrendNodes) -> None:
-    y, pull = nodes.y, nodes.pull
-    for i in range(0, x.size, LANES):
-        here = load(x, i, LANES)
-        store(proposal, i, here - (here - _per_node(y, i)) * _per_node(pull, i))
+def _rounded(gap: Any, rounding: Any) -> Any:
+    low, high, linear, cubic = rounding
+    clipped = minimum(maximum(gap, low), high)
+    return clipped * (linear - cubic * (clipped * clipped))
 
 
 @inline
-def _move(
-    x: Floats,
-    velocity: Floats,
-    proposal: Floats,
-    nodes: TrendNodes,
-    seed: int,
-    step: int,
-    stream: int,
-) -> None:
-    """The momentum rule, and the next step's gradient move while `x` is at hand."""
-    y, pull, momentum, spread = nodes.y, nodes.pull, nodes.momentum, nodes.spread
-    for block in range(0, x.size, BLOCK):
-        i = block
-        for normal in normals(seed, step, stream, block):
-            old = load(x, i, LANES)
-            kicked = load(velocity, i, LANES) + (load(proposal, i, LANES) - old)
-            noise = convert(normal, x.dtype) * _per_node(spread, i)
-            refreshed = kicked * _per_node(momentum, i) + noise
-            new = old + (kicked + refreshed)
-            store(velocity, i, refreshed)
-            store(x, i, new)
-            store(proposal, i, new - (new - _per_node(y, i)) * _per_node(pull, i))
-            i += LANES
+def _gather(m: Any, base: int, node: int, law: int, rounding: Any, lanes: Any) -> Any:
+    own = load(m.fields, base + node * len(lanes), lanes)
+    even = odd = zeros(m.fields, lanes)  # two sums, so that neither waits for the other
+    first, end = at(m.starts, node), at(m.starts, node + 1)
+    if law == op.ROUNDED and not m.weight.size:
+        while first < end:
+            even += _rounded(_gap(m, base, own, first, lanes) * at(m.reach, first), rounding)
+            odd += _rounded(_gap(m, base, own, first + 1, lanes) * at(m.reach, first + 1), rounding)
+            first += 2
+    elif law == op.SIGN and not m.weight.size:
+        while first < end:
+            even += times_sign(1, _gap(m, base, own, first, lanes))
+            odd += times_sign(1, _gap(m, base, own, first + 1, lanes))
+            first += 2
+    while first < end:
+        gap = _gap(m, base, own, first, lanes)
+        weight = at(m.weight, first) if m.weight.size else np.float32(1)
+        if law == op.ROUNDED:
+            even += _rounded(gap * at(m.reach, first), rounding) * weight
+        elif law == op.SIGN:
+            even += times_sign(weight, gap)
+        else:
+            even += gap * (weight * weight)
+        first += 1
+    return even + odd
 
 
 @inline
-def _add_position(x: Floats, first: Floats, second: Floats, centre: Floats) -> None:
-    for i in range(0, x.size, LANES):
-        offset = load(x, i, LANES) - _per_node(centre, i)
-        store(first, i, load(first, i, LANES) + offset)
-        store(second, i, load(second, i, LANES) + offset * offset)
+def _data_slope(m: Any, node: int, distance: Any) -> Any:
+    size = at(m.nodes, 8 * node + op.SIZE)
+    if m.likelihood == op.GAUSSIAN:
+        return distance * size
+    mean = exp(minimum(maximum(distance, -op.MAX_EXPONENT), op.MAX_EXPONENT))
+    if m.likelihood == op.BINOMIAL:
+        mean = mean / (mean + 1)
+    return mean * size - at(m.nodes, 8 * node + op.COUNT)
 
 
 @inline
-def _add_slope(
-    x: Floats, slope: Floats, virial: Floats, fisher: Floats, nodes: TrendNodes, edges: TrendEdges
-) -> None:
-    """Add the products of the exact subgradient of the potential, using `slope` as scratch."""
-    y, precision, centre = nodes.y, nodes.precision, nodes.centre
-    source, target, weight = edges.source, edges.target, edges.weight
-    for i in range(0, x.size, LANES):
-        store(slope, i, (load(x, i, LANES) - _per_node(y, i)) * _per_node(precision, i))
-    far = source.size - AHEAD if x.size > CACHED else 0
-    for edge in range(source.size):
-        if edge < far:
-            for node in (source[np.uint64(edge + AHEAD)], target[np.uint64(edge + AHEAD)]):
-                prefetch(x, node * WIDTH)
-                prefetch(slope, node * WIDTH)
-        _add_flow(slope, x, source[edge] * WIDTH, target[edge] * WIDTH, weight[edge])
-    for i in range(0, x.size, LANES):
-        here, offset = load(slope, i, LANES), load(x, i, LANES) - _per_node(centre, i)
-        store(virial, i, load(virial, i, LANES) + here * offset)
-        store(fisher, i, load(fisher, i, LANES) + here * here)
+def _add(array: Floats, index: int, values: Any, lanes: Any) -> None:
+    store(array, index, load(array, index, lanes) + convert(values, array.dtype))
 
 
 @inline
-def _copy_draw(
-    x: Floats, draws: Floats, block: int, slot: int, offset: Floats, unit: float
-) -> None:
-    size = draws.shape[2]
-    for start in range(0, size, _COPIED_AT_ONCE):
-        for lane in range(WIDTH):
-            draw = draws[block * WIDTH + lane, slot]
-            for node in range(np.uint64(start), np.uint64(min(size, start + _COPIED_AT_ONCE))):
-                draw[node] = offset[node] + unit * x[node * np.uint64(WIDTH) + np.uint64(lane)]
+def _add_total(array: Floats, index: int, values: Any) -> None:
+    put(array, index, at(array, index) + total(values))
+
+
+@inline
+def _run_pass(m: Any, piece: int, row: Any, seed: int, noise: Floats, lanes: Any) -> None:
+    action, law, source, target, here, adds, step, slot = row
+    block, low, high = m.pieces[piece, 0], m.pieces[piece, 1], m.pieces[piece, 2]
+    width, size = len(lanes), len(m.nodes)
+    field, summed = m.fields.size // len(m.fields), size * op.CHAINS
+    own = block * m.fields.shape[2] * width
+    lam = load(m.chains, op.LAM * op.CHAINS + block * width, lanes)
+    precision = load(m.chains, op.PRECISION * op.CHAINS + block * width, lanes)
+    pace = load(m.chains, op.PACE * op.CHAINS + block * width, lanes)
+    rounding = (0 - pace, pace, (1 + op.OVERSHOOT) / pace, op.OVERSHOOT / (pace * pace * pace))
+    gathered = op.LINEAR if action == op.BEND else law
+    for node in range(low, high):
+        if action == op.MOVE and node & (op.TILE - 1) == 0:
+            for first in range(0, min(op.TILE, high - node) * width, BLOCK):
+                a, b, c, d = normals(seed, step, block, node * width + first)
+                store(noise, first, a)
+                store(noise, first + LANES, b)
+                store(noise, first + 2 * LANES, c)
+                store(noise, first + 3 * LANES, d)
+        found = _gather(m, source * field + own, node, gathered, rounding, lanes)
+        i, j, k = own + node * width, (block * size + node) * width, 8 * node
+        if action <= op.BEND:
+            if action == op.BEND and law == op.SIGN:
+                found = times_sign(1, found)
+            elif action == op.BEND:
+                found = _rounded(found * at(m.nodes, k + op.REACH), rounding)
+            store(m.fields, target * field + i, found)
+            continue
+        x = load(m.fields, here * field + i, lanes)
+        distance = x - at(m.nodes, k + op.ANCHOR)
+        if m.shift.size:
+            distance += load(m.shift, j, lanes)
+        data = _data_slope(m, node, distance)
+        slope = data * precision + found * lam
+        if action == op.MOVE:
+            stride = pace * at(m.nodes, k + op.STRIDE)
+            kicked = load(m.fields, op.VELOCITY * field + i, lanes) - stride * slope
+            fresh = convert(load(noise, (node & (op.TILE - 1)) * width, lanes), m.fields.dtype)
+            fresh *= at(m.nodes, k + op.SPREAD)
+            velocity = kicked * at(m.nodes, k + op.MOMENTUM) + fresh
+            x += (kicked + velocity) * (stride * 0.5)
+            store(m.fields, op.VELOCITY * field + i, velocity)
+            store(m.fields, target * field + i, x)
+            if adds:
+                offset = x - at(m.nodes, k + op.CENTRE)
+                _add(m.sums, op.FIRST * summed + j, offset, lanes)
+                _add(m.sums, op.SECOND * summed + j, offset * offset, lanes)
+            if slot >= 0:
+                draw = convert(x, m.offset.dtype) * m.unit + at(m.offset, node)
+                place = (slot * size + node) * op.CHAINS + block * width
+                store(m.draws, place, convert(draw, m.draws.dtype))
+            continue
+        _add(m.totals, (2 * piece + op.VARIATION) * width, x * found, lanes)  # TV is homogeneous
+        _add(m.totals, (2 * piece + op.MISFIT) * width, distance * data, lanes)
+        data *= precision
+        if target >= 0:
+            store(m.fields, target * field + i, found * lam)
+            store(m.fields, op.SPARE * field + i, data)
+        if adds:
+            offset, k = x - at(m.nodes, k + op.CENTRE), 4 * (block * size + node)
+            _add(m.sums, op.VIRIAL * summed + j, offset * slope, lanes)
+            _add_total(m.moments, k + op.FISHER, slope * slope)
+            _add_total(m.moments, k + op.DATA_SLOPE, data)
+            _add_total(m.moments, k + op.PRIOR_SLOPE, found * lam)
+            _add_total(m.moments, k + op.DATA_VIRIAL, offset * data)
 
 
 @kernel
-def advance(
-    start: int,
-    stop: int,
-    state: Floats,
-    nodes: TrendNodes,
-    edges: TrendEdges,
-    seed: int,
-    first_step: int,
-    plan: TrendPlan,
-    record: TrendRecord,
+def run(
+    start: int, stop: int, m: Any, program: Integers, seed: int, noise: Floats, lanes: Any
 ) -> None:
-    """Run the blocks `start` to `stop` for the plan's `draws` of `thin` steps.
-
-    Draws are numbered on from `seen`. Each is added to the sums, every `slope_every`-th has its
-    slope added, and every `stride`-th is stored, unless `draws` is empty.
-    """
-    count, thin, seen, slope_every, stride = plan
-    sums, draws, offset, unit = record
-    for block in range(start, stop):
-        x, velocity, proposal = state[0, block], state[1, block], state[2, block]
-        step = first_step
-        _propose(x, proposal, nodes)
-        for draw in range(seen + 1, seen + count + 1):
-            for _ in range(thin):
-                _sweep(proposal, edges, step & 1 == 1)
-                _move(x, velocity, proposal, nodes, seed, step, block)
-                step += 1
-            _add_position(x, sums[0, block], sums[1, block], nodes.centre)
-            if draw % slope_every == 0:
-                _add_slope(x, proposal, sums[2, block], sums[3, block], nodes, edges)
-                _propose(x, proposal, nodes)
-            if draws.size and draw % stride == 0:
-                _copy_draw(x, draws, block, draw // stride - 1, offset, unit)
+    """All the passes of `program` on each of the pieces `start` to `stop`, in turn."""
+    for piece in range(start, stop):
+        for i in range(0, program.size, 8):
+            p = program
+            row = (at(p, i), at(p, i + 1), at(p, i + 2), at(p, i + 3))
+            rest = (at(p, i + 4), at(p, i + 5), at(p, i + 6), at(p, i + 7))
+            _run_pass(m, piece, row + rest, seed, noise, lanes)
 
 
 @kernel
-def across_chains(start: int, stop: int, values: Floats, mean: Floats, variance: Floats) -> None:
-    """Each node's mean and sample variance over the chains of `values[blocks, nodes * WIDTH]`."""
-    chains = values.shape[0] * WIDTH
+def across_chains(
+    start: int, stop: int, values: Floats, mean: Floats, variance: Floats, lanes: Any
+) -> None:
+    """Each node's mean and sample variance over the chains of `values[blocks, nodes, width]`."""
+    width, last = len(lanes), values.size - values.shape[1] * len(lanes)
+    for node in range(start, stop):  # one block counts twice
+        a, b = load(values, node * width, lanes), load(values, last + node * width, lanes)
+        centre = total(a + b) / (2 * width)
+        a, b = a - centre, b - centre
+        put(mean, node, centre)
+        put(variance, node, total(a * a + b * b) * (op.CHAINS / (op.CHAINS - 1) / (2 * width)))
+
+
+@kernel
+def set_reach(
+    start: int, stop: int, starts: Integers, neighbours: Integers, squares: Floats, reach: Floats
+) -> None:
+    """An edge's zone is the root of the sum of its ends' `squares`."""
     for node in range(start, stop):
-        first = load(values, node * WIDTH, WIDTH)
-        for block in range(1, values.shape[0]):
-            first += load(values, block * values.shape[1] + node * WIDTH, WIDTH)
-        mean[node] = total(first) / chains
-        second = first * 0
-        for block in range(values.shape[0]):
-            deviation = load(values, block * values.shape[1] + node * WIDTH, WIDTH) - mean[node]
-            second += deviation * deviation
-        variance[node] = total(second) / (chains - 1)
-
-
-@kernel
-def edge_constants(edges: TrendEdges, steps: Floats) -> None:
-    """Fill each edge's `limit` and `share` for the nodes' step sizes."""
-    source, target, weight, limit, share = edges
-    for edge in range(source.size):
-        both = steps[source[edge]] + steps[target[edge]]
-        limit[edge] = weight[edge] * both
-        share[edge] = steps[source[edge]] / both
+        for k in range(at(starts, node), at(starts, node + 1)):
+            put(reach, k, 1 / np.sqrt(at(squares, node) + at(squares, at(neighbours, k))))

@@ -1,0 +1,80 @@
+"""Several signals on one graph. Each column of `y` is a model of its own."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from .. import arguments
+from ..engine.options import is_auto
+from ..posterior.result import Posterior
+from ..posterior.sums import Statistics
+from .scales import is_prior
+
+
+def _of_columns(name: str, value: Any, nodes: int, count: int, graphs: int) -> list[Any]:
+    if is_prior(value) and value.batch_shape == (count,):
+        return [_one_prior(value, column) for column in range(count)]
+    if value is None or isinstance(value, str) or is_prior(value):
+        return [value] * count
+    if isinstance(value, list | tuple) and any(is_prior(v) or is_auto(v) for v in value):
+        if len(value) != count:
+            raise ValueError(f"{name} has {len(value)} entries, but y has {count} columns")
+        return list(value)
+    values = arguments.real_tensor(name, value)
+    if values.shape == (count,) and count in (graphs, None if name == "lam" else nodes):
+        raise ValueError(
+            f"{name} has {count} values, which could be for the columns of y or for its rows or "
+            f"graphs. Give it the shape [1, {count}] or [{count}, 1]."
+        )
+    is_by_column = values.dim() in (1, 2) and values.shape[-1] == count
+    return list(values.unbind(-1)) if is_by_column else [values] * count
+
+
+def _one_prior(prior: Any, column: int) -> Any:
+    twin = copy.copy(prior)
+    for name, part in vars(prior).items():
+        if is_prior(part):
+            vars(twin)[name] = _one_prior(part, column)
+        elif isinstance(part, torch.Tensor) and part.dim():
+            vars(twin)[name] = part[column]
+    twin._batch_shape = torch.Size()
+    return twin
+
+
+def split_columns(graph: Any, y: Any, **others: Any) -> list[dict[str, Any]] | None:
+    """The arguments of each column, or None if `y` is one signal."""
+    values = arguments.real_tensor("y", y)
+    if values.dim() != 2 or values.shape[1] < 2:
+        return None
+    sizes = (*values.shape, getattr(graph, "num_graphs", 0))
+    split = {name: _of_columns(name, value, *sizes) for name, value in others.items()}
+    return [
+        {"y": column, **{name: parts[index] for name, parts in split.items()}}
+        for index, column in enumerate(values.unbind(1))
+    ]
+
+
+def stack_columns(parts: Sequence[Posterior]) -> Posterior:
+    """One posterior whose sites end in a dimension for the columns."""
+    kept = min(part.num_draws for part in parts)
+    draws, statistics = {}, {}
+    for name in parts[0].mean:
+        evenly = [torch.linspace(0, part.num_draws - 1, kept).round().long() for part in parts]
+        stored = zip((part._draws[name] for part in parts), evenly, strict=True)
+        draws[name] = torch.stack([values[:, slots] for values, slots in stored], -1)
+        fields = zip(*(part._statistics[name] for part in parts), strict=True)
+        statistics[name] = Statistics(*(torch.stack(field, -1) for field in fields))
+    info = dict(parts[0].info)
+    info |= {key: sum(part.info[key] for part in parts) for key in ("steps", "warmup_steps")}
+    info |= {key: [part.info[key] for part in parts] for key in ("lam", "sigma") if key in info}
+    intervals = [part.info.get("intervals", {}) for part in parts]
+    if names := {name for found in intervals for name in found}:
+        info["intervals"] = {name: [found.get(name) for found in intervals] for name in names}
+    problems = [
+        f"in column {column} of y: {problem}"
+        for column, part in enumerate(parts)
+        for problem in part._run_problems
+    ]
+    return Posterior(draws, statistics, min(p._draws_seen for p in parts), info, problems)

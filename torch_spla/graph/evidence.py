@@ -1,0 +1,207 @@
+"""Choosing `lam` and `sigma` by marginal likelihood.
+
+TV is 1-homogeneous, so the maximum has lam * E[TV] = nodes - components. By Stein's identity that
+is the same as `freedom = fit`, where with g the data's slope
+
+    freedom = sum Cov(x, g) - components,    fit = -sum E[x] * E[g].
+
+That needs only moments, which the step size biases far less where `lam` is large. Likewise sigma
+makes the mean's squared residuals equal the observations that the fit has not used up.
+"""
+
+import math
+from collections.abc import Generator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.trend_operands import GAUSSIAN
+from ..posterior.sums import Estimates
+from .node_steps import NodeSteps
+from .sums import TrendSums
+
+_MAX_ROUNDS = 30
+_MAX_PULL = 500.0  # lam * sigma * the mean degree; beyond it each component is one value
+_LEAST_PULL = 0.05  # the same for counts, below which x spreads over tens of units
+_LEAST_LEFT = 0.03  # the share of the observations that smoothing must put down to noise
+_MOST_MOVE, _LEAST_MOVE, _LEAST_GAIN = 0.7, 0.02, 0.005  # on the log scales
+_SLOPES = (0.1, 1.5)  # of the fixed-point map; 1 is exact where the data are decisive
+_LAM_PROBE, _SIGMA_PROBES = 0.3, (0.2, 0.75)  # drops in log lam, and in sigma^2 as a share
+_Z = 1.96
+_LAM, _SIGMA = 0, 1
+_RUNAWAY = (
+    "lam='auto' runs off to infinity: y shows no structure along the graph that can be told from "
+    "noise{}. {}ive lam a value or a prior."
+)
+_INSEPARABLE = (
+    "the data cannot separate signal from noise: {}. The draws are for sigma={:.3g}, and the sds "
+    "depend on that. Give sigma a value or a prior."
+)
+_TOO_ROUGH = (
+    "lam='auto' runs towards zero, as the counts fit ever better the less they are smoothed. The "
+    "draws are for lam={:.3g}, where it was stopped. Give lam a value or a prior."
+)
+
+
+class Balance(NamedTuple):
+    """For log lam and log sigma, the marginal likelihood's slope is `up - down`."""
+
+    up: np.ndarray
+    down: np.ndarray
+    signal: float  # how much of the mean is not noise
+
+    @property
+    def slope(self) -> np.ndarray:
+        return self.up - self.down
+
+    @property
+    def excess(self) -> np.ndarray:
+        return np.log(self.up / self.down) / [1, 2]
+
+
+Rounds = Generator[None, Balance, Balance]
+
+
+class EvidenceSearch:
+    """Give `update` a window at the scales of `nodes`, which it moves, until it is `done`."""
+
+    def __init__(self, nodes: NodeSteps) -> None:
+        self.nodes, self.problem = nodes, nodes.problem
+        chosen = self.problem.chosen
+        self._free = np.array(["lam" in chosen and nodes.lam > 0, "sigma" in chosen])
+        self._observed = np.count_nonzero(self.problem.precision)
+        self._slopes = np.eye(2)
+        self.problems: list[str] = []
+        self.intervals: dict[str, list[float]] = {}
+        self.done = not self._free.any()
+        if not self.done:
+            self._require_finite()
+            self._rounds = self._search()
+            next(self._rounds)
+
+    def update(self, found: Estimates, sums: TrendSums) -> None:
+        try:
+            self._rounds.send(self._balance(found, sums))
+        except StopIteration:
+            self.done = True
+
+    def _balance(self, found: Estimates, sums: TrendSums) -> Balance:
+        problem, precision = self.problem, self.nodes.precision
+        mean, noise = (v.cpu().numpy().astype(float) for v in (found.mean, found.mean_noise))
+        data, prior, of_data, of_prior = sums.slope_moments()
+        # The two slopes' means cancel, and their covariances add up to 1. The smaller is surer.
+        share = precision / (precision + self.nodes.curvature)
+        slope = data - share * (data + prior)
+        used = float((of_data + share * (1 - of_data - of_prior)).sum())
+        left = self._observed - len(self.nodes.beta) - used
+        residuals = (slope**2 / np.where(precision > 0, precision, np.inf)).sum()
+        up, down = np.array([[used - problem.components, residuals], [-mean @ slope, left]])
+        return Balance(up.clip(1e-9), down.clip(1e-9), precision @ (mean**2 - noise))
+
+    def _runaway(self) -> ValueError:
+        is_given = self.problem.data.likelihood == GAUSSIAN and not self._free[_SIGMA]
+        words = (" of this sigma", "Check sigma, or g") if is_given else ("", "G")
+        return ValueError(_RUNAWAY.format(*words))
+
+    def _pull(self) -> float:
+        return self.nodes.lam * self.nodes.sigma * self.problem.differences.degree.mean()
+
+    def _require_finite(self) -> None:
+        if self._free[_LAM] and self._pull() > _MAX_PULL * 10**self.problem.differences.order:
+            raise self._runaway()
+
+    def _go(self, move: np.ndarray) -> None:
+        self.nodes.rescale(*np.exp(move) * [self.nodes.lam, self.nodes.sigma])
+
+    def _is_at_a_bound(self, now: Balance, move: np.ndarray) -> bool:
+        sigma, lam = self.nodes.sigma * self.problem.unit, self.nodes.lam / self.problem.unit
+        if move[_SIGMA] < 0 and now.down[_SIGMA] < _LEAST_LEFT * self._observed:
+            self.problems.append(_INSEPARABLE.format("sigma='auto' runs towards zero", sigma))
+            self.intervals["sigma"] = [0.0, math.inf]
+        elif (
+            self.problem.data.likelihood != GAUSSIAN and move[_LAM] < 0 < _LEAST_PULL - self._pull()
+        ):
+            self.problems.append(_TOO_ROUGH.format(lam))
+        return bool(self.problems)
+
+    def _newton(self, now: Balance, free: np.ndarray) -> np.ndarray:
+        left, sizes, right = np.linalg.svd(self._slopes[np.ix_(free, free)])
+        move = np.zeros(2)
+        move[free] = right.T @ (left.T @ now.excess[free] / sizes.clip(*_SLOPES))
+        return move * min(1, _MOST_MOVE / max(np.abs(move).max(), 1e-12))
+
+    def _climb(self) -> Rounds:
+        """Broyden's method, damped at each turn. It stays where the last window was."""
+        now, last, turns = (yield), np.zeros(2), 0
+        for _ in range(_MAX_ROUNDS):
+            move = self._newton(now, self._free)
+            turns += move @ last < 0
+            move /= max(1, turns)
+            is_there = np.abs(move).max() < _LEAST_MOVE or abs(now.slope @ move) < 2 * _LEAST_GAIN
+            # Smoothing has left less than noise alone would: any maximum out here is chance.
+            is_flat = now.signal < max(4, 0.05 * now.up[_LAM])
+            if self._free[_LAM] and is_flat and (move[_LAM] > 0 or is_there):
+                raise self._runaway()
+            if is_there or self._is_at_a_bound(now, move):
+                return now
+            self._go(move)
+            self._require_finite()
+            before, last, now = now, move, (yield)
+            surprise = before.excess - now.excess - self._slopes @ move
+            self._slopes += np.outer(surprise * self._free, move) / (move @ move)
+            left, sizes, right = np.linalg.svd(self._slopes)
+            is_turned = np.linalg.det(self._slopes) <= 0 or np.trace(self._slopes) <= 0
+            self._slopes = 0.3 * np.eye(2) if is_turned else (left * sizes.clip(*_SLOPES)) @ right
+        self.problems.append(
+            f"the search for {' and '.join(self.problem.chosen)} did not settle, so the data may "
+            "not determine them. Give a value or a prior."
+        )
+        return now
+
+    def _search(self) -> Generator[None, Balance, None]:
+        best = yield from self._climb()
+        if self.problems:
+            return
+        here = np.array([self.nodes.lam, self.nodes.sigma])
+        there = here * np.exp(self._newton(best, self._free).clip(-_LEAST_MOVE, _LEAST_MOVE))
+        lam_curvature, lam_variance = 0.0, 0.0
+        if self._free[_LAM]:
+            self._go(np.array([-_LAM_PROBE, 0]))
+            slope = ((yield).excess - best.excess)[_LAM] / _LAM_PROBE
+            lam_curvature = max(slope, 1e-3) * best.up[_LAM]
+            lam_variance = 1 / lam_curvature
+        if self._free[_SIGMA]:
+            self.nodes.rescale(*here)
+            spread, drag = yield from self._probe_sigma(best, lam_curvature)
+            lam_variance += (drag * min(spread, 1)) ** 2
+            sigma = there[_SIGMA] * self.problem.unit
+            ends = np.sqrt(np.maximum(1 + _Z * spread * np.array([-1, 1]), 0))
+            self.intervals["sigma"] = (sigma * ends).tolist()
+            if not ends[0]:
+                self.problems.append(_INSEPARABLE.format("they fit as well with no noise", sigma))
+        if self._free[_LAM]:
+            ends = np.exp(_Z * min(math.sqrt(lam_variance), 20) * np.array([-1, 1]))
+            self.intervals["lam"] = (there[_LAM] / self.problem.unit * ends).tolist()
+        self.nodes.rescale(*there)
+
+    def _probe_sigma(
+        self, best: Balance, lam_curvature: float
+    ) -> Generator[None, Balance, tuple[float, float]]:
+        """The relative sd of sigma^2, and how far log lam follows it, from a lower sigma."""
+        drop = np.clip(4 * math.sqrt(2 * self._observed) / best.down[_SIGMA], *_SIGMA_PROBES)
+        self._go(np.array([0, math.log(1 - drop) / 2]))
+        now, followed = (yield), 0.0
+        if lam_curvature:  # lam makes up for part of the change, so take the slope at its best
+            followed = now.excess[_LAM] * best.up[_LAM] / lam_curvature
+            followed = math.copysign(np.clip(abs(followed), 0.05, _MOST_MOVE), followed)
+            self._go(np.array([followed, 0]))
+            first, second = now, (yield)
+            fall = (first.excess[_LAM] - second.excess[_LAM]) * np.sign(followed)
+            part = first.excess[_LAM] * np.sign(followed) / fall if fall > 0 else 1.0
+            part = float(np.clip(part, -1, 3))
+            slope = (first.slope + part * (second.slope - first.slope))[_SIGMA]
+            followed *= part
+        else:
+            slope = now.slope[_SIGMA]
+        curvature = (slope / (1 - drop) - best.slope[_SIGMA]) / (2 * drop)
+        return (curvature**-0.5 if curvature > 0 else math.inf), followed / drop

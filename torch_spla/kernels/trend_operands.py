@@ -1,0 +1,79 @@
+"""The memory of trend filtering's chains, and the passes over it that a backend runs.
+
+A pass gathers one field over each node's neighbours and acts on the result. It writes only the
+node's own row, of other fields than the one that it gathers, so any split of the nodes gives the
+same numbers. The chains of a node are the last dimension, in one or more blocks.
+"""
+
+from typing import Generic, NamedTuple, TypeVar
+
+Array = TypeVar("Array")
+CHAINS = 16
+TILE = 64  # nodes that draw their noise at once; a piece of work starts at a multiple
+
+GAUSSIAN, POISSON, BINOMIAL = range(3)
+MAX_EXPONENT = 60.0
+
+# Fields. A position goes from X to OTHER and back in two steps; the last two are scratch.
+X, OTHER, VELOCITY, FLOWS, SPARE = range(5)
+
+# Laws: what an edge of weight w with the gap d adds to its node.
+LINEAR = 0  # w^2 d, the Laplacian
+ROUNDED = 1  # w sign(d), with the jump spread over the gap that one step covers
+SIGN = 2  # w sign(d)
+
+# With u the gap over its zone, clipped to 1, a rounded sign is u + OVERSHOOT * (u - u^3). Without
+# the second part that is the edge's prox. With it, the rounding leaves the integral of |d| as it was.
+OVERSHOOT = 1.25
+
+# Actions.
+STORE = 0  # target <- what was gathered
+BEND = 1  # target <- the law, applied to the Laplacian at the node
+MOVE = 2  # one BAOAB step from `here` to `target`, with what was gathered as the slope of TV
+SLOPE = 3  # fill `totals`; if there is a target, it gets the slope of TV, and SPARE the data's
+
+
+class Pass(NamedTuple):
+    action: int
+    law: int
+    source: int
+    target: int
+    here: int = X
+    adds: int = 0  # whether MOVE adds its end to `sums`, and SLOPE its products
+    step: int = 0
+    slot: int = -1  # where in `draws` MOVE stores its end
+
+
+# Columns of `nodes`. With d = x + shift - ANCHOR, the data's slope is SIZE * d, SIZE * exp(d) -
+# COUNT or SIZE * sigmoid(d) - COUNT. REACH is one over the zone of BEND.
+ANCHOR, SIZE, COUNT, STRIDE, MOMENTUM, SPREAD, CENTRE, REACH = range(8)
+# Rows of `chains`. PRECISION scales the data's slope, and PACE every stride and zone.
+LAM, PRECISION, PACE = range(3)
+# Rows of `sums`, about CENTRE: of x, of its square, and of x times the whole slope.
+FIRST, SECOND, VIRIAL = range(3)
+# Columns of `moments`, summed over a block's chains: the whole slope's square, the data's slope,
+# the prior's, and x about CENTRE times the data's.
+FISHER, DATA_SLOPE, PRIOR_SLOPE, DATA_VIRIAL = range(4)
+# Rows of `totals`, summed over a piece's nodes: TV, and d times the data's slope before PRECISION.
+VARIATION, MISFIT = range(2)
+
+
+class TrendMemory(NamedTuple, Generic[Array]):
+    """An empty array stands for an absent one."""
+
+    fields: Array  # [fields, blocks, rows, width]; rows beyond the nodes are another rank's
+    shift: Array  # [blocks, nodes, width], the covariates' part
+    nodes: Array  # [nodes, 8]
+    chains: Array  # [3, blocks, width]
+    sums: Array  # [3, blocks, nodes, width]
+    moments: Array  # [blocks, nodes, 4]
+    totals: Array  # [pieces, 2, width]
+    pieces: Array  # [pieces, 3]: the block, the first node and the end
+    starts: Array  # of each node's neighbours, who are even in number: it may list itself
+    neighbours: Array
+    weight: Array  # for each neighbour
+    reach: Array  # for each neighbour, one over the edge's zone
+    draws: Array  # [slots, nodes, CHAINS], each `offset + unit * x`
+    offset: Array
+    unit: float
+    likelihood: int

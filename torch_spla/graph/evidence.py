@@ -22,7 +22,7 @@ from .sums import TrendSums
 
 _MAX_ROUNDS = 30
 _MAX_PULL = 500.0  # lam * sigma * the mean degree; beyond it each component is one value
-_LEAST_PULL = 0.05  # the same for counts, below which x spreads over tens of units
+_LEAST_PULL = 0.3  # the same for counts, below which neighbours' rates differ a thousandfold
 _LEAST_LEFT = 0.03  # the share of the observations that smoothing must put down to noise
 _MOST_MOVE, _LEAST_MOVE, _LEAST_GAIN = 0.7, 0.02, 0.005  # on the log scales
 _SLOPES = (0.1, 1.5)  # of the fixed-point map; 1 is exact where the data are decisive
@@ -85,6 +85,14 @@ class EvidenceSearch:
         except StopIteration:
             self.done = True
 
+    def give_up(self, max_steps: int) -> None:
+        self.done = True
+        self.problems.append(
+            f"the search for {' and '.join(self.problem.chosen)} was still moving after half of "
+            f"max_steps={max_steps}, and the draws are for where it stood. Raise max_steps, or "
+            "give a value. If y is pure noise, lam may be running off to infinity."
+        )
+
     def _balance(self, found: Estimates, sums: TrendSums) -> Balance:
         problem, precision = self.problem, self.nodes.precision
         mean, noise = (v.cpu().numpy().astype(float) for v in (found.mean, found.mean_noise))
@@ -95,7 +103,7 @@ class EvidenceSearch:
         used = float((of_data + share * (1 - of_data - of_prior)).sum())
         left = self._observed - len(self.nodes.beta) - used
         residuals = (slope**2 / np.where(precision > 0, precision, np.inf)).sum()
-        up, down = np.array([[used - problem.components, residuals], [-mean @ slope, left]])
+        up, down = np.array([[used - problem.components, residuals], [mean @ prior, left]])
         return Balance(up.clip(1e-9), down.clip(1e-9), precision @ (mean**2 - noise))
 
     def _runaway(self) -> ValueError:

@@ -20,6 +20,7 @@ from .problem import Model, TrendProblem
 from .tuning import DEFAULT_TOLERANCE, MAX_STORED, TrendTuning
 
 DEFAULT_MAX_BYTES = 2**28
+_STEPS, _SMALL = 200_000, 10_000  # a graph with fewer nodes and edges gets as much time
 
 
 def trend_filter(
@@ -36,7 +37,7 @@ def trend_filter(
     covariates: Any = None,
     order: int = 0,
     tolerance: float = DEFAULT_TOLERANCE,
-    max_steps: int = 200_000,
+    max_steps: int | None = None,
     max_bytes: int | None = None,
     progress: bool = True,
 ) -> Posterior:
@@ -61,11 +62,13 @@ def trend_filter(
         order: 0 for a signal that is flat in patches, 1 for one that slopes, 2 for one that curves.
         tolerance: the RMS error over nodes allowed in the mean, in posterior sds. The sd's
             relative error is held to 5/8 of it. Halving it takes about five times as long.
-        max_steps: the budget of each signal, warm-up included.
+        max_steps: the budget of each signal, warm-up included: 200,000, and up to ten times
+            that on a small graph.
         max_bytes: memory for stored draws: by default 256 MiB, or one draw if that is larger.
     """
     tolerance = arguments.number("tolerance", tolerance, positive=True)
-    max_steps, first_seed = arguments.count("max_steps", max_steps, 32), arguments.seed(seed)
+    max_steps = None if max_steps is None else arguments.count("max_steps", max_steps, 32)
+    first_seed = arguments.seed(seed)
     own = {"sigma": sigma, "lam": lam, "exposure": exposure, "trials": trials}
     columns = split_columns(graph, y, **own) or [{"y": y, **own}]
     fused = uses_numba(torch.empty(0, device=y.device if torch.is_tensor(y) else "cpu"))
@@ -83,7 +86,7 @@ def trend_filter(
         if max_bytes is None:
             max_bytes = max(DEFAULT_MAX_BYTES, draw_bytes)
         share = max(1, arguments.count("max_bytes", max_bytes) // len(columns))
-        options = Options(max_steps=max_steps, max_bytes=share, progress=progress)
+        options = Options(max_steps=max_steps or _budget(first, fused), max_bytes=share, progress=progress)
         _require_room(first, fused, min(max_bytes, MAX_STORED * draw_bytes))
         for index, problem in enumerate(problems):
             with _in_column(index, len(columns), done):
@@ -94,6 +97,10 @@ def trend_filter(
         found = posterior.problems()
     warn_of(found)
     return posterior
+
+
+def _budget(problem: TrendProblem, fused: bool) -> int:
+    return _STEPS * min(max(fused * _SMALL // (problem.size + problem.tv.num_edges), 1), 10)
 
 
 @contextmanager

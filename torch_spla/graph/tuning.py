@@ -107,12 +107,8 @@ class TrendTuning(Tuning):
             return True
         length = int(max(16 * self.crossing, self._cheap_steps))
         if steps_left < length:
-            names = " and ".join(f"{name}='auto'" for name in self.problem.chosen)
-            raise ValueError(
-                f"{names} was still moving, at lam={self.info['lam']:.3g}, after half of "
-                f"max_steps={self.options.max_steps}. It may be running off to infinity, as it "
-                "does on pure noise. Raise max_steps, or give a value."
-            )
+            self.search.give_up(self.options.max_steps)
+            return True
         self.chains.slope_every = 1
         found = run.window(max(2, length // self.chains.thin))
         self.search.update(self._checked(found), self.chains.sums)

@@ -10,7 +10,9 @@ from torch import Tensor
 from .. import arguments
 from ..errors import SamplingWarning
 from ..kernels.dual_solver import DualSolver
+from .columns import split_columns
 from .problem import TrendProblem
+from .scales import is_prior
 
 _ROUND = 50  # iterations between updates of the unobserved nodes
 
@@ -32,9 +34,23 @@ def trend_filter_map(
     """
     tolerance = arguments.number("tolerance", tolerance, positive=True)
     max_iterations = arguments.count("max_iterations", max_iterations)
-    problem = TrendProblem(graph, y, sigma, lam, edge_weight)
-    if problem.lam is None:
-        raise ValueError("lam must be a number here: take it from trend_filter's info['lam']")
+    columns = split_columns(graph, y, sigma=sigma, lam=lam)
+    signals = columns or [{"y": y, "sigma": sigma, "lam": lam}]
+    for signal in signals:
+        for name in ("sigma", "lam"):
+            if signal[name] is None or isinstance(signal[name], str) or is_prior(signal[name]):
+                raise ValueError(
+                    f"{name} must be a number here: take it from trend_filter's info[{name!r}]"
+                )
+    problems = [TrendProblem(graph, edge_weight=edge_weight, **signal) for signal in signals]
+    modes = []
+    for problem in problems:  # a comprehension would shift the warning's stack level
+        modes.append(_mode(problem, tolerance, max_iterations))
+    return torch.stack(modes, 1) if columns else modes[0]
+
+
+def _mode(problem: TrendProblem, tolerance: float, max_iterations: int) -> Tensor:
+    assert problem.lam is not None
     missing = problem.precision == 0
     # Unobserved nodes are tied to an anchor that follows them: the proximal point method.
     slack = max(1.0, 0.1 * np.ptp(problem.y) / max(problem.lam * problem.degree.mean(), 1e-9))
@@ -55,7 +71,7 @@ def trend_filter_map(
             f"the mode was not found to tolerance={tolerance} in max_iterations={max_iterations}. "
             "Raise either.",
             SamplingWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
         solver.x[missing, 0] = anchor
     mode = torch.from_numpy(problem.offset + problem.unit * solver.x[:, 0])

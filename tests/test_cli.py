@@ -119,7 +119,9 @@ def test_a_stopped_run_keeps_its_draws(sampler, capsys, error, status, partial):
     ("arguments", "message"),
     [
         ("edges.csv", "SIGNAL"),
-        ("edges.csv signal.csv", "--sigma"),
+        ("--lam gamma:0,1", "gamma:SHAPE,RATE"),
+        ("--sigma normal:0,1", "lognormal:MEAN,SD"),
+        ("--order 3", "--order"),
         ("edges.csv absent.csv --sigma 1", "absent.csv: No such file"),
         ("edges.csv signal.csv --sigma 1 --value rate", "no column 'rate'"),
         ("edges.csv signal.csv --sigma 1 --encoding nope", "unknown encoding"),

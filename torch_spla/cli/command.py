@@ -63,14 +63,15 @@ def _run(args: argparse.Namespace) -> int:
         summary.report("error", f"{str(error) or 'interrupted'}; the results are partial")
     seconds = time.perf_counter() - started
 
-    sigma = "per node" if args.sigma is None else f"{args.sigma:g}"
-    lam = posterior.info.get("lam", args.lam)
-    settings = f"sigma {sigma}, lam {lam if isinstance(lam, str) else format(float(lam), '.4g')}"
-    settings += " (chosen from the data)" if args.lam == "auto" else ""
+    settings = ", ".join(
+        summary.scale(posterior, key, getattr(args, key)) for key in ("sigma", "lam")
+    )
     mean, sd = summary.array(posterior.mean["x"]), summary.array(posterior.std["x"])
     summary.say(f"{settings}: {posterior.num_chains} chains in {seconds:.1f} s")
     if status == 0:
         summary.say(summary.describe(posterior, sd))
+        for line in summary.scale_intervals(posterior):
+            summary.say(line)
     interval = summary.interval(posterior, mean, sd)
 
     args.out.mkdir(parents=True, exist_ok=True)
@@ -102,10 +103,7 @@ def _read(args: argparse.Namespace) -> tuple[Problem, Signal]:
         **shared,
     )
     if args.sigma is None and signal.sigma is None:
-        raise ValueError(
-            "give the standard deviation of the noise with --sigma, or for each node in a "
-            f"column of {args.signal} named sigma"
-        )
+        args.sigma = "auto"
     edges = read_edges(
         args.edges,
         source=args.source,
@@ -131,6 +129,7 @@ def _sample(problem: Problem, args: argparse.Namespace) -> "Posterior":
             args.lam,
             edge_weight=None if weights is None else torch.from_numpy(weights),
             seed=args.seed,
+            order=args.order,
             progress=not args.quiet,
         )
     except ImproperPosteriorError as error:

@@ -4,10 +4,13 @@ import argparse
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from .. import __version__
 from ..files.edges import REDUCTIONS
+
+if TYPE_CHECKING:
+    from torch.distributions import Distribution
 
 _COUNTIES = Path(__file__).parents[1] / "data" / "us_counties"
 _COUNTIES_SIGMA, _COUNTIES_LAM = 1.5, 0.5
@@ -26,15 +29,34 @@ def _number(text: str) -> float:
         return math.nan
 
 
-def _sigma(text: str) -> float:
-    if not 0 < _number(text) < math.inf:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
-    return float(text)
+def _prior(text: str) -> "Distribution":
+    from torch.distributions import Gamma, LogNormal
+
+    family, _, rest = text.partition(":")
+    values = [_number(cell) for cell in rest.split(",")]
+    if len(values) == 2 and all(map(math.isfinite, values)) and values[1] > 0:
+        if family == "gamma" and values[0] > 0:
+            return Gamma(values[0], values[1])
+        if family == "lognormal":
+            return LogNormal(values[0], values[1])
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is neither gamma:SHAPE,RATE nor lognormal:MEAN,SD; all but MEAN must be positive"
+    )
 
 
-def _lam(text: str) -> float | str:
+def _sigma(text: str) -> "float | str | Distribution":
+    if ":" in text:
+        return _prior(text)
+    if text != "auto" and not 0 < _number(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number, 'auto' or a prior")
+    return text if text == "auto" else float(text)
+
+
+def _lam(text: str) -> "float | str | Distribution":
+    if ":" in text:
+        return _prior(text)
     if text != "auto" and not 0 <= _number(text) < math.inf:
-        raise argparse.ArgumentTypeError(f"{text!r} is neither 'auto' nor a number from 0 up")
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number from 0 up, 'auto' or a prior")
     return text if text == "auto" else float(text)
 
 
@@ -47,17 +69,19 @@ def _seed(text: str) -> int:
 def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(
         prog="torch-spla",
-        usage="%(prog)s [EDGES SIGNAL --sigma S] [--lam L] [--out DIR] [options]",
+        usage="%(prog)s [EDGES SIGNAL] [--sigma S] [--lam L] [--out DIR] [options]",
         description="Denoise a signal on a graph by Bayesian trend filtering, and write "
         f"{TABLE} and {PICTURE}. Without files, denoise a map of US county unemployment.",
-        epilog="A column (COL) is a name from the header, or a number from 1.",
+        epilog="A column (COL) is a name from the header, or a number from 1. "
+        "A prior is gamma:SHAPE,RATE or lognormal:MEAN,SD.",
         allow_abbrev=False,
     )
     add = parser.add_argument
     add("edges", nargs="?", type=Path, metavar="EDGES", help="edge list or Matrix Market file")
     add("signal", nargs="?", type=Path, metavar="SIGNAL", help="table of node ids and values")
-    add("--sigma", type=_sigma, metavar="S", help="standard deviation of the noise in the values")
-    add("--lam", type=_lam, metavar="L", help="strength of the smoothing, or auto (the default)")
+    add("--sigma", type=_sigma, metavar="S", help="sd of the noise, auto (the default) or a prior")
+    add("--lam", type=_lam, metavar="L", help="smoothing strength, auto (the default) or a prior")
+    add("--order", type=int, choices=range(3), default=0, help="0 steps, 1 slopes, 2 curves")
     add("--out", type=Path, default="torch-spla-out", metavar="DIR", help="default: %(default)s")
     add("--seed", type=_seed, default=0, metavar="N", help="default: %(default)s")
     add("--quiet", action="store_true", help="show no progress bar")

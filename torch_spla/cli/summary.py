@@ -20,6 +20,30 @@ def describe(posterior: Posterior, sd: np.ndarray) -> str:
     )
 
 
+def scale(posterior: Posterior, name: str, given: object) -> str:
+    """The value used for `lam` or `sigma`, and where it came from."""
+    if given is None:
+        return f"{name} per node"
+    if isinstance(given, float):
+        return f"{name} {given:g}"
+    if name not in posterior.info:  # a run that was cut short
+        return f"{name} unknown"
+    origin = "chosen from the data" if given == "auto" else "posterior mean"
+    return f"{name} {float(posterior.info[name]):.4g} ({origin})"
+
+
+def scale_intervals(posterior: Posterior) -> list[str]:
+    lines = []
+    for name in ("sigma", "lam"):
+        if name in posterior.mean:
+            low, high = array(posterior.quantile([0.025, 0.975])[name])
+            lines.append(f"{name}: 95% interval {low:.4g} to {high:.4g}")
+        elif name in posterior.info.get("intervals", {}):
+            low, high = posterior.info["intervals"][name]
+            lines.append(f"{name}: approximate 95% interval {low:.4g} to {high:.4g}")
+    return lines
+
+
 def interval(posterior: Posterior, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     draws = posterior.num_chains * posterior.num_draws
     if draws >= _MIN_DRAWS_FOR_QUANTILES:

@@ -9,7 +9,15 @@ from torch_spla.atomic import atomic_write
 
 from .problems import ROOT
 
-SECTIONS = ("time_to_answer", "costs", "pyro_models", "optimizer_step", "scale", "devices")
+SECTIONS = (
+    "time_to_answer",
+    "graph_models",
+    "costs",
+    "pyro_models",
+    "optimizer_step",
+    "scale",
+    "devices",
+)
 PAGE = ROOT / "docs" / "benchmarks.md"
 
 
@@ -29,7 +37,8 @@ def main():
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
     parser.add_argument("--data", type=Path, help="third-party data: see docs/benchmarks.md")
     parser.add_argument("--graph", type=Path, help="an edge list for the scale benchmark")
-    parser.add_argument("--models", nargs="+", metavar="NAME", help="restricts pyro_models")
+    parser.add_argument("--models", nargs="+", metavar="NAME", help="only these problems")
+    parser.add_argument("--strongest", action="store_true", help="skip the slow graph peers")
     parser.add_argument("--patience", type=float, default=1, help="multiplies the peers' caps")
     parser.add_argument("--docs", action="store_true", help="update docs/ instead of writing out/")
     options = parser.parse_args()

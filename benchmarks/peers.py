@@ -1,4 +1,4 @@
-"""Other samplers on a trend filtering problem, all started at the data and all in float32.
+"""Other samplers on a trend filtering problem, all started at the data.
 
 A peer is built once for a problem. `chain(seed)` then gives an endless iterator of chunks
 `(draws, sum, sum of squares)`, the sums being of `x - start`.
@@ -8,6 +8,8 @@ import warnings
 
 import numpy as np
 import torch
+
+from .exact import Gibbs
 
 NUTS_WARMUP = 100  # short, to favour NUTS: enough to find its step size and its mass matrix
 
@@ -37,6 +39,42 @@ def _one_draw(x, start):
     return 1, offset, offset**2
 
 
+class MetropolisWithinGibbs:
+    name = "Metropolis within Gibbs"
+    threads = 2
+
+    def __init__(self, problem):
+        model = getattr(problem, "model", None) or {"sigma": problem.sigma, "lam": problem.lam}
+        self.sampler = Gibbs(problem.edges, problem.y, **model)
+        self.sampler.tune(400, np.random.default_rng(0))  # off the clock
+        self.random = np.r_[tuple(self.sampler.sites.values())]
+        self.start = self.sampler.start[self.random]
+        self.sweeps = max(4, 50_000 // len(problem.y))
+
+    def chain(self, seed):
+        state, rng = self.sampler.new_state(), np.random.default_rng(seed)
+        while True:
+            first, second = self.sampler.advance(state, self.sweeps, rng)
+            yield self.sweeps, first[self.random], second[self.random]
+
+
+def _jax_counts(problem):
+    """Poisson counts with a Gamma prior on lam, whose logarithm is the last element."""
+    import jax.numpy as jnp
+
+    y, exposure = jnp.asarray(problem.y), jnp.asarray(problem.model["exposure"])
+    u, v = jnp.asarray(problem.edges, dtype=jnp.int32)
+    prior, gibbs = problem.model["lam"], Gibbs(problem.edges, problem.y, **problem.model)
+    shape, rate = float(prior.concentration) + gibbs.model[1].rank, float(prior.rate)
+
+    def potential(z):
+        x, variation = z[:-1], jnp.abs(z[u] - z[v]).sum()
+        misfit = (exposure * jnp.exp(x) - y * x).sum()
+        return misfit + jnp.exp(z[-1]) * (variation + rate) - shape * z[-1]
+
+    return jnp.asarray(np.r_[gibbs.start[:-2], np.log(gibbs.start[-2])]), potential
+
+
 class NumPyroNUTS:
     name = "NumPyro NUTS"
     threads = 2  # one chain on each core
@@ -45,9 +83,14 @@ class NumPyroNUTS:
         import jax
         from numpyro.infer.hmc import hmc
 
-        self.y, potential = _jax_potential(problem)
+        self.has_lam = hasattr(problem, "model")
+        self.y, potential = (_jax_counts if self.has_lam else _jax_potential)(problem)
         self.init, sample = hmc(potential, algo="NUTS")
-        self.sample, self.start = jax.jit(sample), start_of(problem)
+        self.sample, self.start = jax.jit(sample), self._reported(self.y)
+
+    def _reported(self, z):
+        z = np.asarray(z, dtype=float)
+        return np.r_[z[:-1], np.exp(z[-1])] if self.has_lam else z
 
     def chain(self, seed):
         import jax
@@ -57,7 +100,7 @@ class NumPyroNUTS:
         def chunks(state):
             while True:
                 state = self.sample(state)
-                yield _one_draw(state.z, self.start)
+                yield _one_draw(self._reported(state.z), self.start)
 
         return chunks(state)
 
@@ -92,7 +135,7 @@ class BlackjaxSGLD:
             return x, keys[0], first.sum(1), second.sum(1)
 
         self.step_size, self.chains, self.run = step_size, chains, jax.jit(chunk)
-        self.x = jnp.tile(y[:, None], (1, chains))
+        self.x, self.start = jnp.tile(y[:, None], (1, chains)), start_of(problem)
 
     def chain(self, seed):
         import jax

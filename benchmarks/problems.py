@@ -15,6 +15,7 @@ from .exact import errors, exact_moments
 ROOT = Path(__file__).parent.parent
 CACHE = ROOT / "out" / "references"
 MEAN_ERROR, SD_ERROR = 0.08, 0.05
+LIMITS = (MEAN_ERROR, SD_ERROR, 0.25, 0.15)  # the last two for each of beta, lam and sigma
 NEED_DATA = ("facebook-mild", "facebook-paper", "enron")
 NAMES = ("counties", *NEED_DATA, "image")
 
@@ -31,6 +32,9 @@ class Problem:
 
     def errors(self, mean, sd):
         return errors(mean, sd, self.mean, self.sd)
+
+    def score(self, posterior):
+        return self.errors(posterior.mean["x"], posterior.std["x"])
 
     def is_right(self, mean, sd):
         mean_error, sd_error = self.errors(mean, sd)

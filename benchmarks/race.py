@@ -9,15 +9,15 @@ import numpy as np
 
 from torch_spla import EdgeTV, sample, trend_filter
 
-from .peers import start_of
-from .problems import MEAN_ERROR, SD_ERROR
+from .problems import LIMITS
 
 SEEDS = (0, 1, 2)
+_FAR = 1.2  # times an error's limit, which takes nearly half as long again
 
 
 class Result(NamedTuple):
     seconds: float
-    errors: tuple[float, float]
+    errors: tuple[float, ...]
 
     @property
     def right(self):
@@ -27,7 +27,7 @@ class Result(NamedTuple):
 
 def shortfall(errors):
     """The worse error over its limit: at most 1 for a right answer."""
-    return float(np.nan_to_num(np.array(errors) / (MEAN_ERROR, SD_ERROR), nan=np.inf).max())
+    return float(np.nan_to_num(np.array(errors) / LIMITS[: len(errors)], nan=np.inf).max())
 
 
 def general_route(edges, y, sigma, lam, **options):
@@ -42,9 +42,9 @@ def ours(problem, seed, route=trend_filter):
     """The whole call, which has to decide for itself when to stop."""
     arguments = problem.arguments()
     began = time.perf_counter()
-    posterior = route(*arguments, seed=seed, progress=False)
+    posterior = route(*arguments, **getattr(problem, "model", {}), seed=seed, progress=False)
     seconds = time.perf_counter() - began
-    return Result(seconds, problem.errors(posterior.mean["x"], posterior.std["x"]))
+    return Result(seconds, problem.score(posterior))
 
 
 def compile_seconds(peer):
@@ -76,10 +76,10 @@ def _best_errors(problem, totals, start):
 def race(peer, problem, seed, cap):
     """Run a compiled peer until it is right or `cap` seconds are gone. Scoring is off the clock."""
     chains = [peer.chain(seed * peer.threads + thread) for thread in range(peer.threads)]
-    start, totals, seconds = start_of(problem), [[0, 0.0, 0.0]], 0.0
+    start, totals, seconds = peer.start, [[0, 0.0, 0.0]], 0.0
     with ThreadPoolExecutor(peer.threads) as pool, np.errstate(all="ignore"):
         while True:
-            stretch = max(0.01, seconds / 25)
+            stretch = max(0.003, seconds / 25)
             began = time.perf_counter()
             chunks = list(pool.map(_run_for, chains, [stretch] * len(chains)))
             seconds += time.perf_counter() - began
@@ -90,11 +90,11 @@ def race(peer, problem, seed, cap):
 
 
 def median(run):
-    """The median over three seeds. Two that miss the cap settle it."""
+    """The median over three seeds. Two that miss the cap settle it, or one that is far off."""
     results = []
     for seed in SEEDS:
         results.append(run(seed))
-        if sum(not result.right for result in results) == 2:
+        if sum(not r.right for r in results) == 2 or shortfall(results[0].errors) > _FAR:
             return min((result for result in results if not result.right), key=lambda r: r.seconds)
     middle = statistics.median(result.seconds if result.right else np.inf for result in results)
     return next(result for result in results if result.seconds == middle)

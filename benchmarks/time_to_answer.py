@@ -11,8 +11,8 @@ from . import peers, problems, race
 from .report import duration, figure, table
 
 # A peer is stopped after this many times our own time, within these seconds.
-CAP, FACEBOOK_NUTS_CAPS = 40, {"NumPyro NUTS": 500, "Pyro NUTS": 110}
-SECONDS = (5, 110)
+CAP, FACEBOOK_NUTS_CAPS = 40, {"NumPyro NUTS": 400}
+SECONDS = (5, 60)
 
 
 def _cap(name, problem, ours, patience):
@@ -27,7 +27,9 @@ def _sgld_finalists(problem, cap):
     def attempt(step, chains):
         peer = peers.BlackjaxSGLD(problem, float(step), chains)
         compiled = race.compile_seconds(peer)
-        limit = min([max(cap / 2, SECONDS[0]), *(2 * t[0].seconds for t in trials if t[0].right)])
+        limit = min(
+            [max(cap / 4, SECONDS[0] / 2), *(2 * t[0].seconds for t in trials if t[0].right)]
+        )
         trials.append((race.race(peer, problem, 9, limit), peer, compiled))
         trials.sort(key=lambda trial: _rank(trial[0]))
 
@@ -44,7 +46,7 @@ def _rank(result):
     return max(race.shortfall(result.errors), 1), result.seconds
 
 
-def _measure(problem, patience):
+def _measure(problem, patience, only_strongest):
     for _ in range(2):  # loads the kernels
         race.ours(problem, 0)
     ours = race.median(lambda seed: race.ours(problem, seed))
@@ -63,6 +65,9 @@ def _measure(problem, patience):
     finalists = _sgld_finalists(problem, _cap("", problem, ours, patience))
     for finalist in finalists:
         enter(*finalist)
+    enter(peers.MetropolisWithinGibbs(problem))
+    if only_strongest:
+        return results, notes
     enter(peers.PosteriorsSGLD(problem, finalists[0][0].step_size))
     nuts = peers.NumPyroNUTS(problem)
     enter(nuts, race.compile_seconds(nuts))
@@ -75,8 +80,11 @@ def _plot(measured):
     axes = picture.subplots()
     for index, name in enumerate(next(iter(measured.values()))[0]):
         results = [found[name] for found, _ in measured.values()]
-        places, seconds = np.arange(len(results)) + 0.16 * (index - 2), [r.seconds for r in results]
-        bars = axes.bar(places, seconds, 0.15, label=name.strip("`"))
+        places, seconds = (
+            np.arange(len(results)) + 0.14 * (index - 2.5),
+            [r.seconds for r in results],
+        )
+        bars = axes.bar(places, seconds, 0.13, label=name.strip("`"))
         axes.bar_label(bars, ["" if result.right else "↑" for result in results])
     axes.set_xticks(range(len(measured)), list(measured))
     axes.set(
@@ -89,7 +97,9 @@ def _plot(measured):
 def run(options):
     names = [name for name in problems.NAMES if options.data or name not in problems.NEED_DATA]
     measured = {
-        name: _measure(problems.load(name, options.data), options.patience) for name in names
+        name: _measure(problems.load(name, options.data), options.patience, options.strongest)
+        for name in names
+        if name in (options.models or names)
     }
     with atomic_write(options.out / "time_to_answer.png") as file:
         _plot(measured).savefig(file, dpi=110)

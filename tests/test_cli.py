@@ -11,7 +11,6 @@ import torch
 
 from torch_spla import __version__, cli
 from torch_spla.errors import DivergenceError, SamplingWarning
-from torch_spla.graph import trend
 
 FILES = ["edges.csv", "signal.csv"]
 
@@ -59,7 +58,7 @@ def sampler(monkeypatch):
             raise state.error
         return posterior
 
-    monkeypatch.setattr(trend, "trend_filter", trend_filter)
+    monkeypatch.setattr(cli.command, "trend_filter", trend_filter)
     monkeypatch.setattr(cli.command, "plot_posterior", lambda *_, **__: None)
     return state
 

@@ -17,7 +17,7 @@ def test_blocks_equal_single_draws(shape, size):
         for draw in block:
             single.add({"x": draw})
             single_sums.add_draw(draw)
-        blocked.add_block({"x": block})
+        blocked.add_block({"x": block}, len(block))
         blocked_sums.add_draws(block)
         assert (single.seen, single.stride) == (blocked.seen, blocked.stride)
         assert torch.equal(single.stored()["x"], blocked.stored()["x"])

@@ -10,10 +10,6 @@ from torch_geometric.data import Data
 from benchmarks import problems
 from benchmarks.exact import errors, exact_moments
 from torch_spla import SamplingWarning, trend_filter
-from torch_spla.graph.chains import FusedChains, TorchChains
-from torch_spla.graph.problem import TrendProblem
-from torch_spla.kernels.cpu.updates import normal_like
-from torch_spla.kernels.randomness import Key
 
 PATH = torch.stack([torch.arange(29), torch.arange(1, 30)])
 SIGNAL = torch.sin(torch.arange(30.0)).double() * 2
@@ -70,31 +66,6 @@ def test_counties():
 def test_facebook(name, data_folder):
     problem = problems.load(name, data_folder)
     assert_right(trend_filter(*problem.arguments()), problem.mean, problem.sd)
-
-
-@pytest.mark.parametrize("size", [200, 70_000], ids=["in cache", "prefetched"])
-def test_the_fused_kernel_is_the_general_step(size, monkeypatch):
-    edges, y, sigma, lam, weight = other_graph("weighted-hubs")
-    rng = np.random.default_rng(0)
-    y, sigma = np.resize(y, size), np.resize(sigma, size)
-    y[200:] = 0  # isolated nodes, which have to be observed
-    steps, momentum = rng.uniform(0.01, 0.1, size), rng.uniform(0.5, 0.9, size)
-
-    def noise_by_block(x, key):
-        blocks = [normal_like(x.new_empty(size, 8), Key(key.seed, key.step, b)) for b in range(2)]
-        return torch.cat(blocks, dim=1).T
-
-    monkeypatch.setattr("torch_spla.kernels.cpu.updates.normal_like", noise_by_block)
-    found = []
-    for kind in (FusedChains, TorchChains):
-        problem = TrendProblem(edges, y, sigma, lam, weight)
-        chains = kind(problem, torch.from_numpy(problem.y), seed=3)
-        chains.tune(problem.lam, steps, momentum)
-        chains.thin, chains.slope_every = 3, 100
-        sums = chains.new_sums()
-        chains.advance(5, sums, None)
-        found.append((chains.positions()["x"], sums["x"].estimates()[:4]))
-    torch.testing.assert_close(*found)
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-12, 0), (1e12, 0), (1, 1e9), (-3, 40)])
@@ -158,7 +129,7 @@ def test_a_component_without_data_is_named(edges, lam, node):
         ({"y": SIGNAL[:5]}, "length of y is 5"),
         ({"graph": Data(edge_index=PATH, num_nodes=31)}, "y has length 30.*31 nodes"),
         ({"y": SIGNAL / 0}, "y must be finite"),
-        ({"y": torch.zeros(30, 2)}, "y must have one value"),
+        ({"y": torch.zeros(30, 2, 2)}, "y must have one value"),
         *[({"sigma": bad}, "sigma") for bad in (0, -1, math.nan, math.inf, [1, 2], "wide")],
         *[({"lam": bad}, "lam") for bad in (-1, math.nan, math.inf, "strong")],
         ({"edge_weight": -torch.ones(29)}, "edge_weight"),

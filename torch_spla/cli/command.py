@@ -6,19 +6,18 @@ import time
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import DivergenceError, ImproperPosteriorError, SamplingWarning
+from ..errors import DataError, DivergenceError, SamplingWarning
 from ..files import Problem, Signal, join, read_edges, read_signal
 from ..files.results import write_table
+from ..graph.fitted import MIN_DRAWS, fitted
+from ..graph.trend import trend_filter
 from ..plots.graph import plot_posterior
+from ..posterior.result import Posterior
 from . import summary
 from .flags import PICTURE, TABLE, parse_arguments
-
-if TYPE_CHECKING:
-    from ..posterior.result import Posterior
 
 _INTERRUPTED = 130
 
@@ -54,7 +53,7 @@ def _run(args: argparse.Namespace) -> int:
 
     status, started = 0, time.perf_counter()
     try:
-        posterior = _sample(problem, args)
+        posterior = _sample(problem, signal, args)
     except (KeyboardInterrupt, DivergenceError) as error:
         partial = getattr(error, "posterior", None)
         if partial is None:
@@ -63,28 +62,33 @@ def _run(args: argparse.Namespace) -> int:
         summary.report("error", f"{str(error) or 'interrupted'}; the results are partial")
     seconds = time.perf_counter() - started
 
-    settings = ", ".join(
-        summary.scale(posterior, key, getattr(args, key)) for key in ("sigma", "lam")
-    )
-    mean, sd = summary.array(posterior.mean["x"]), summary.array(posterior.std["x"])
+    scales = ("sigma", "lam") if args.likelihood == "gaussian" else ("lam",)
+    settings = ", ".join(summary.scale(posterior, key, getattr(args, key)) for key in scales)
+    found = fitted(posterior, problem.y, args.likelihood, *_columns(problem, args))
     summary.say(f"{settings}: {posterior.num_chains} chains in {seconds:.1f} s")
     if status == 0:
-        summary.say(summary.describe(posterior, sd))
-        for line in summary.scale_intervals(posterior):
+        lines = [summary.describe(posterior, found.sd), *summary.scale_intervals(posterior)]
+        lines += summary.coefficients(posterior, args.covariates) if args.covariates else []
+        for line in lines if found.overall is None else [*lines, summary.rates(found)]:
             summary.say(line)
-    interval = summary.interval(posterior, mean, sd)
+    if (draws := posterior.num_chains * posterior.num_draws) < MIN_DRAWS:
+        scale = "" if found.overall is None else " before the link"
+        summary.say(
+            f"note: with only {draws} draws stored, the interval is mean +/- 1.96 sd{scale}"
+        )
 
     args.out.mkdir(parents=True, exist_ok=True)
-    write_table(args.out / TABLE, problem.ids, mean, sd, interval)
+    moments = (found.mean, found.sd, found.interval)
+    write_table(args.out / TABLE, problem.ids, *moments, found.exceedance)
+    per = args.exposure or args.trials
     plot_posterior(
         args.out / PICTURE,
-        problem.y,
-        mean,
-        sd,
-        interval,
+        found.observed,
+        *moments,
+        exceedance=found.exceedance,
         coordinates=problem.coordinates,
         geographic=signal.geographic,
-        label="unemployment, %" if args.demo else signal.name,
+        label="unemployment, %" if args.demo else signal.name + (f" / {per}" if per else ""),
         title=f"{summary.printable(name, 'utf-8')}: {settings}"
         + (" (partial run)" if status else ""),
     )
@@ -98,8 +102,9 @@ def _read(args: argparse.Namespace) -> tuple[Problem, Signal]:
         args.signal,
         id=args.id,
         value=args.value,
-        sigma=args.sigma_column if args.sigma is None else False,
+        sigma=args.sigma_column if args.sigma is None and args.likelihood == "gaussian" else False,
         coordinates=args.coordinates,
+        others=[name for name in (args.exposure, args.trials, *(args.covariates or ())) if name],
         **shared,
     )
     if args.sigma is None and signal.sigma is None:
@@ -115,28 +120,41 @@ def _read(args: argparse.Namespace) -> tuple[Problem, Signal]:
     return join(edges, signal), signal
 
 
-def _sample(problem: Problem, args: argparse.Namespace) -> "Posterior":
-    import torch
+def _columns(
+    problem: Problem, args: argparse.Namespace
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The exposure or the trials, and the covariates."""
+    covariates = [problem.others[name] for name in args.covariates or ()]
+    sizes = problem.others.get(args.exposure or args.trials)
+    return sizes, np.column_stack(covariates) if covariates else None
 
-    from ..graph.trend import trend_filter
 
-    weights = problem.edge_weight
+def _sample(problem: Problem, signal: Signal, args: argparse.Namespace) -> Posterior:
+    sizes, covariates = _columns(problem, args)
     try:
         return trend_filter(
-            torch.from_numpy(problem.edge_index),
-            torch.from_numpy(problem.y),
-            args.sigma if problem.sigma is None else torch.from_numpy(problem.sigma),
+            problem.edge_index,
+            problem.y,
+            args.sigma if problem.sigma is None else problem.sigma,
             args.lam,
-            edge_weight=None if weights is None else torch.from_numpy(weights),
-            seed=args.seed,
+            problem.edge_weight,
+            args.seed,
+            likelihood=args.likelihood,
+            exposure=sizes if args.exposure else None,
+            trials=sizes if args.trials else None,
+            covariates=covariates,
             order=args.order,
             progress=not args.quiet,
         )
-    except ImproperPosteriorError as error:
-        raise ValueError(
-            f"node {problem.ids[error.node]!r} has no value and is tied to no node that has one, "
-            "so it has no posterior; give it a value, or remove it and the nodes joined to it"
-        ) from None
+    except DataError as error:
+        names = {"y": signal.name, "exposure": args.exposure, "trials": args.trials}
+        column = names.get(error.argument)
+        message = error.describe(
+            f"--{error.argument}" if column is None else f"column {column!r}",
+            None if error.node is None else repr(problem.ids[error.node]),
+            None if error.column is None else repr(args.covariates[error.column]),
+        )
+        raise ValueError(f"{args.signal}: {message}") from None
 
 
 def _check_output(folder: Path, inputs: Sequence[Path]) -> None:

@@ -8,12 +8,19 @@ from typing import TYPE_CHECKING, NoReturn
 
 from .. import __version__
 from ..files.edges import REDUCTIONS
+from ..graph.observations import LIKELIHOODS
 
 if TYPE_CHECKING:
     from torch.distributions import Distribution
 
 _COUNTIES = Path(__file__).parents[1] / "data" / "us_counties"
 _COUNTIES_SIGMA, _COUNTIES_LAM = 1.5, 0.5
+_OWNERS = {
+    "sigma": "gaussian",
+    "sigma_column": "gaussian",
+    "exposure": "poisson",
+    "trials": "binomial",
+}
 TABLE, PICTURE = "posterior.csv", "posterior.png"
 
 
@@ -81,6 +88,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     add("signal", nargs="?", type=Path, metavar="SIGNAL", help="table of node ids and values")
     add("--sigma", type=_sigma, metavar="S", help="sd of the noise, auto (the default) or a prior")
     add("--lam", type=_lam, metavar="L", help="smoothing strength, auto (the default) or a prior")
+    add("--likelihood", choices=LIKELIHOODS, default="gaussian", help="default: %(default)s")
     add("--order", type=int, choices=range(3), default=0, help="0 steps, 1 slopes, 2 curves")
     add("--out", type=Path, default="torch-spla-out", metavar="DIR", help="default: %(default)s")
     add("--seed", type=_seed, default=0, metavar="N", help="default: %(default)s")
@@ -97,6 +105,9 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     add = parser.add_argument_group("the signal file").add_argument
     add("--id", metavar="COL", help="node ids")
     add("--value", metavar="COL", help="observed values")
+    add("--exposure", metavar="COL", help="population or expected cases, for poisson (default: 1)")
+    add("--trials", metavar="COL", help="number of trials, for binomial (default: 1)")
+    add("--covariates", nargs="+", metavar="COL", help="columns to regress on")
     add("--sigma-column", metavar="COL", help="noise sd of each node (default: one named sigma)")
     add("--coordinates", nargs=2, metavar="COL", help="for the map (default: lon lat, or x y)")
 
@@ -109,6 +120,12 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     args.demo = args.edges is None
     if args.sigma is not None and args.sigma_column is not None:
         parser.error("give --sigma or --sigma-column, not both")
+    for name, owner in _OWNERS.items():
+        if getattr(args, name) is not None and args.likelihood != owner:
+            flag = "--" + name.replace("_", "-")
+            parser.error(f"{flag} belongs to --likelihood {owner}, not to {args.likelihood}")
+    if args.demo and args.likelihood != "gaussian":
+        parser.error(f"--likelihood {args.likelihood} needs files with counts")
     if args.demo:
         args.edges, args.signal = _COUNTIES / "edges.csv", _COUNTIES / "signal.csv"
         args.sigma = args.sigma or _COUNTIES_SIGMA

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..graph.fitted import Fitted
 from ..posterior.result import Posterior
 
-_MIN_DRAWS_FOR_QUANTILES = 200
+_SURE = 0.95
 
 
 def describe(posterior: Posterior, sd: np.ndarray) -> str:
@@ -44,12 +45,21 @@ def scale_intervals(posterior: Posterior) -> list[str]:
     return lines
 
 
-def interval(posterior: Posterior, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    draws = posterior.num_chains * posterior.num_draws
-    if draws >= _MIN_DRAWS_FOR_QUANTILES:
-        return array(posterior.quantile([0.025, 0.975])["x"])
-    say(f"note: with only {draws} draws stored, the interval is mean +/- 1.96 sd")
-    return np.stack([mean - 1.96 * sd, mean + 1.96 * sd])
+def coefficients(posterior: Posterior, names: list[str]) -> list[str]:
+    means, ends = array(posterior.mean["beta"]), array(posterior.quantile([0.025, 0.975])["beta"])
+    return [
+        f"coefficient of {name}: {mean:.4g}, 95% interval {low:.4g} to {high:.4g}"
+        for name, mean, low, high in zip(names, means, *ends, strict=True)
+    ]
+
+
+def rates(found: Fitted) -> str:
+    assert found.exceedance is not None
+    above, below = (found.exceedance > _SURE).sum(), (found.exceedance < 1 - _SURE).sum()
+    return (
+        f"overall rate {found.overall:.4g}; with probability over {_SURE}, {above:,} nodes are "
+        f"above it and {below:,} below"
+    )
 
 
 def array(tensor: Any) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Joining a signal to a graph by id."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 
 import numpy as np
@@ -24,6 +24,7 @@ class Problem:
     sigma: np.ndarray | None
     coordinates: np.ndarray | None
     notes: list[str]
+    others: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def join(edges: EdgeList, signal: Signal) -> Problem:
@@ -65,7 +66,9 @@ def join(edges: EdgeList, signal: Signal) -> Problem:
         sigma = np.where(np.isnan(y), typical, padded(signal.sigma))
     coordinates = None if signal.coordinates is None else padded(signal.coordinates)
     ids = signal.ids + graph_only
-    return Problem(ids, position[edges.edge_index], edges.edge_weight, y, sigma, coordinates, notes)
+    others = {name: padded(values) for name, values in signal.others.items()}
+    pairs = position[edges.edge_index]
+    return Problem(ids, pairs, edges.edge_weight, y, sigma, coordinates, notes, others)
 
 
 def _check_same_spelling(graph_only: list[str], signal_only: list[str]) -> None:

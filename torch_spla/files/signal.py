@@ -1,5 +1,6 @@
 """Signal files: a value for each node id, perhaps with coordinates and a noise level."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -25,6 +26,7 @@ class Signal:
     coordinates: np.ndarray | None = None  # [ids, 2]
     geographic: bool = False  # whether the coordinates are longitude and latitude
     notes: list[str] = field(default_factory=list)
+    others: dict[str, np.ndarray] = field(default_factory=dict)  # by the names asked for
 
 
 def read_signal(
@@ -34,6 +36,7 @@ def read_signal(
     value: str | None = None,
     sigma: str | bool | None = None,
     coordinates: tuple[str, str] | None = None,
+    others: Sequence[str] = (),
     header: bool | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -41,13 +44,13 @@ def read_signal(
     """Read a table of node ids and values.
 
     `id`, `value`, `sigma` and `coordinates` choose columns by name or by number from "1", where
-    the usual names do not; `sigma=False` ignores a column named sigma. The other options are
-    those of `read_graph`.
+    the usual names do not; `sigma=False` ignores a column named sigma. `others` are further
+    columns of numbers to read. The other options are those of `read_graph`.
     """
 
     def is_header(cells: list[str]) -> bool:
         keys = {name_key(cell) for cell in cells}
-        chosen = {name_key(name) for name in (id, value) if name and not is_number(name)}
+        chosen = {name_key(name) for name in (id, value, *others) if name and not is_number(name)}
         usual = not keys.isdisjoint(_IDS + _VALUES) and not any(map(is_number, cells[:2]))
         usual |= name_key(cells[0]) in ("id", "nodeid")  # above a column named 2024, say
         return usual or (bool(chosen) and chosen <= keys)
@@ -64,6 +67,7 @@ def read_signal(
         sigma_column: int | None = table.select(sigma)
     else:
         sigma_column = table.find("sigma")
+    further = {name: table.select(name) for name in others}
     if coordinates is None:
         axes = _find_axes(table, taken=(id_column, value_column))
     else:
@@ -71,7 +75,7 @@ def read_signal(
     free = [
         column
         for column in range(len(table.columns))
-        if column not in (id_column, value_column, sigma_column, *axes)
+        if column not in (id_column, value_column, sigma_column, *axes, *further.values())
     ]
     if id_column is None:
         if not free:
@@ -84,6 +88,7 @@ def read_signal(
         raise ValueError(f"{path}: the id and the value must be different columns")
 
     signal = Signal(_read_ids(table, id_column), table.numbers(value_column), notes=table.notes())
+    signal.others = {name: table.numbers(column) for name, column in further.items()}
     if np.isnan(signal.values).all():
         raise ValueError(f"{path}: column {table.label(value_column)} has no values")
     if table.names and table.names[value_column]:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..engine.chains import Chains, Sites, Sums
 from ..kernels import trend_operands as op
 from ..kernels.edges import list_neighbours
-from ..kernels.trend import Plan, TrendKernel, by_chain
+from ..kernels.trend import MAX_DRAWS, Plan, TrendKernel
 from ..posterior.draws import DrawStore
 from ..posterior.sums import Estimates, RunningSums, Statistics, TensorSums
 from .coefficients import Coefficients
@@ -29,7 +29,7 @@ class TrendChains(Chains):
         self.problem, self.nodes = problem, nodes
         degree = np.zeros(problem.size, np.int64)
         degree[: len(problem.tv.degree)] = problem.tv.degree.numpy()
-        graph = list_neighbours(problem.differences.edges, degree)
+        graph = list_neighbours(problem.differences.edges, degree, problem.size)
         shifted, order = problem.covariates is not None, problem.differences.order
         self.kernel = TrendKernel(start, graph, problem.data, order, shifted, seed)
         self.kernel.store_in(start.new_empty(0, 0, 0, dtype=problem.dtype), problem.offset, 1.0)
@@ -41,19 +41,18 @@ class TrendChains(Chains):
         self._store: DrawStore | None = None
 
     def _scale(self, name: str) -> Scale:
-        problem, wide = self.problem, self.kernel.memory.totals
+        problem, prior = self.problem, self.problem.priors[name]
         if name == "lam":
-            start, law = self.nodes.lam / problem.unit, (1, problem.size - problem.components)
-        else:
-            start, law = problem.unit, (-2, np.count_nonzero(problem.precision) / 2)
-        return Scale(problem.priors[name], wide.new_full((op.CHAINS,), start), *law)
+            return Scale(prior, op.LAM, 1 / problem.unit, 1, problem.size - problem.components)
+        return Scale(prior, op.PRECISION, problem.unit, -2, np.count_nonzero(problem.precision) / 2)
 
     def site_names(self) -> list[str]:
         return ["x", *["beta"] * (self.coefficients is not None), *self.scales]
 
     def _small_sites(self) -> Sites:
         sites = {} if self.coefficients is None else {"beta": self.coefficients.reported()}
-        return sites | {name: scale.logs.exp() for name, scale in self.scales.items()}
+        chains = self.kernel.memory.chains.to(self.kernel.memory.history.dtype)
+        return sites | {name: s.reported(chains[s.row]) for name, s in self.scales.items()}
 
     def like_a_draw(self) -> Sites:
         shapes = {name: value.shape[1:] for name, value in self._small_sites().items()}
@@ -63,42 +62,27 @@ class TrendChains(Chains):
         }
 
     def positions(self) -> Sites:
-        return {"x": by_chain(self.kernel.field()), **self._small_sites()}
+        return {"x": self.kernel.field().T, **self._small_sites()}
 
     def tune(self) -> None:
         """Take on the present rule of `nodes`."""
         self.kernel.set_rule(*self.nodes.rule())
-        self.kernel.memory.chains[op.LAM] = self.nodes.lam
-        self.kernel.memory.chains[op.PRECISION] = self.nodes.sigma**-2
-        if self.scales:
-            self._apply_scales()
-
-    def _apply_scales(self) -> None:
-        """A chain whose scales are stiffer than those that the steps were set for slows down."""
-        lam, precision, pace = self.kernel.memory.chains.view(3, -1)
-        if "lam" in self.scales:
-            lam.copy_(self.scales["lam"].logs.exp() * self.problem.unit)
-        if "sigma" in self.scales:
-            precision.copy_((self.problem.unit / self.scales["sigma"].logs.exp()) ** 2)
-        stiffness = (lam / (self.nodes.lam or 1)).maximum(precision.sqrt() * self.nodes.sigma)
-        pace.copy_(1 / stiffness.clamp_min(1))
-
-    def _move_small_sites(self) -> None:
-        if self.coefficients is None:
-            totals = self.kernel.totals()
-        else:
-            totals = self.coefficients.move(self._generator)
-        if self.scales and not self.holds_scales:
-            unit = self.problem.unit
-            for name, scale in self.scales.items():
-                row, factor = (op.VARIATION, unit) if name == "lam" else (op.MISFIT, unit**2 / 2)
-                scale.draw(factor * totals[row], self._generator)
-            self._apply_scales()
+        m, suited = self.kernel.memory, (self.nodes.lam, self.nodes.sigma**-2)
+        sampled = {scale.row: scale for scale in self.scales.values() if not self.holds_scales}
+        for row, value in enumerate(suited):
+            if row in sampled:
+                m.scales[row] = sampled[row].table(value).to(m.scales.dtype)
+            else:
+                m.chains[row] = value
+        if sampled:  # a chain whose scales are stiffer than those that the steps suit slows down
+            lam, precision = m.chains[op.LAM] / (suited[0] or 1), m.chains[op.PRECISION] / suited[1]
+            m.chains[op.PACE] = 1 / lam.maximum(precision.sqrt()).clamp_min(1)
 
     def draws_per_call(self) -> int:
-        if len(self.site_names()) > 1:
+        if self.coefficients is not None:
             return 1
-        return max(1, min(_WORK_PER_CALL // self.kernel.work, _STEPS_PER_CALL) // self.thin)
+        steps = min(_WORK_PER_CALL // self.kernel.work, _STEPS_PER_CALL)
+        return min(max(steps // self.thin, 1), MAX_DRAWS)
 
     def new_sums(self) -> Mapping[str, RunningSums]:
         self.sums = TrendSums(self.kernel)
@@ -109,7 +93,7 @@ class TrendChains(Chains):
 
     def _without_intercepts(self) -> Tensor:
         assert self.coefficients is not None
-        return by_chain(self.kernel.field()) - self.coefficients.intercepts()
+        return self.kernel.field().T - self.coefficients.intercepts()
 
     def _in_user_units(self, x: Tensor) -> Tensor:
         return self._offset + self.problem.unit * x.to(self.problem.dtype)
@@ -123,25 +107,31 @@ class TrendChains(Chains):
                 self.kernel.store_in(memory, problem.offset, problem.unit)
             store.make_room(count)
             stride = store.stride
-        slope_every = 1 if self.scales else self.slope_every  # the slope's pass gives their totals
+        redraws = bool(self.scales) and not self.holds_scales
+        in_kernel = redraws and self.coefficients is None
+        slope_every = 1 if in_kernel else self.slope_every  # the slope's pass gives their totals
         self.thin += self.thin % 2  # a position returns to its field after two steps
-        self.kernel.advance(self.steps, Plan(count, self.thin, site.draws, slope_every, stride))
+        plan = Plan(count, self.thin, site.draws, slope_every, stride, in_kernel)
+        self.kernel.advance(self.steps, plan)
         self.steps += count * self.thin
         site.draws += count
         site.slopes = site.draws // slope_every
-        if len(sums) == 1:
-            if store is not None:
-                store.seen += count
-            return
-        self._move_small_sites()
-        draw = self._small_sites()
-        for name, value in draw.items():
-            sums[name].add_draw(value)
+        if self.coefficients is not None:
+            totals = self.coefficients.move(self._generator)
+            if redraws:
+                self.kernel.redraw_scales(totals, self.steps)
+        if in_kernel:
+            history = self.kernel.memory.history[:count]
+            draws = {name: s.reported(history[:, s.row]) for name, s in self.scales.items()}
+        else:
+            draws = {name: x.expand(count, *x.shape) for name, x in self._small_sites().items()}
+        for name, values in draws.items():
+            sums[name].add_draws(values)
         if REPORTED in sums:
             sums[REPORTED].add_draw(x := self._without_intercepts())
-            draw["x"] = self._in_user_units(x).view(-1, *problem.shape)
+            draws["x"] = self._in_user_units(x).reshape(1, -1, *problem.shape)
         if store is not None:
-            store.add(draw)
+            store.add_block(draws, count)
 
     def statistics(self, estimates: Mapping[str, Estimates]) -> dict[str, Statistics]:
         problem = self.problem

@@ -30,13 +30,12 @@ def first_guess(problem: TrendProblem) -> np.ndarray:
 
 
 class Coefficients:
-    """`beta` is `[blocks, p, width]`, in the units of the standardised covariates."""
+    """`beta` is `[p, chains]`, in the units of the standardised covariates."""
 
     def __init__(self, problem: TrendProblem, kernel: TrendKernel, start: np.ndarray) -> None:
         assert problem.covariates is not None
         self.problem, self.kernel, self.covariates = problem, kernel, problem.covariates
-        blocks, _, width = kernel.field().shape
-        self.beta = kernel.tensor(start)[:, None].repeat(blocks, 1, width)
+        self.beta = kernel.tensor(start)[:, None].repeat(1, op.CHAINS)
         self._values = kernel.tensor(self.covariates.values)
         self._level = kernel.tensor(self.covariates.level / self.covariates.unit)
         self._units = kernel.tensor(problem.unit / self.covariates.unit)
@@ -47,18 +46,15 @@ class Coefficients:
     def _shift(self) -> None:
         torch.matmul(self._values, self.beta, out=self.kernel.memory.shift)
 
-    def by_chain(self) -> Tensor:
-        return self.beta.transpose(1, 2).reshape(op.CHAINS, -1)
-
     def reported(self) -> Tensor:
-        return self.by_chain() * self._units
+        return self.beta.T * self._units
 
     def intercepts(self) -> Tensor:
         """`[chains, nodes]`: what centring the covariates has added to x."""
-        return self.by_chain() @ self._level.T
+        return (self._level @ self.beta).T
 
     def mean_shift(self) -> np.ndarray:
-        return self.covariates.values @ self.by_chain().mean(0).cpu().numpy()
+        return self.covariates.values @ self.beta.mean(1).cpu().numpy()
 
     def aim(self, x: np.ndarray, precision: np.ndarray, lam: float) -> None:
         """Choose the directions, for data of this precision and a signal near `x`."""
@@ -85,13 +81,13 @@ class Coefficients:
         """Each chain's potential, its slope along the directions, and the kernel's totals."""
         kernel, m = self.kernel, self.kernel.memory
         kernel.measure()
-        totals = kernel.totals().view(2, len(self.beta), 1, -1)
-        lam, precision = m.chains[op.LAM, :, None], m.chains[op.PRECISION, :, None]
+        totals = kernel.totals()
+        lam, precision = m.chains[op.LAM], m.chains[op.PRECISION]
         misfit = precision * totals[op.MISFIT] / 2
         if m.likelihood != op.GAUSSIAN:
             d = (kernel.field() + m.shift - self._nodes[op.ANCHOR]).to(totals.dtype)
             cumulant = d.expm1() if m.likelihood == op.POISSON else d.logaddexp(d.new_zeros(()))
-            misfit = (self._nodes[op.SIZE] * cumulant - self._nodes[op.COUNT] * d).sum(1, True)
+            misfit = (self._nodes[op.SIZE] * cumulant - self._nodes[op.COUNT] * d).sum(0)
         slope = self._of_x.T @ kernel.field(op.OTHER) + self._of_sum.T @ kernel.field(op.SPARE)
         return lam * totals[op.VARIATION] + misfit, slope, totals
 
@@ -102,17 +98,16 @@ class Coefficients:
 
     def move(self, generator: torch.Generator | None) -> Tensor:
         """One Metropolis-adjusted Langevin step. Returns the kernel's totals after it."""
-        like = {"dtype": self.beta.dtype, "device": self.beta.device, "generator": generator}
-        velocity = torch.randn(self.beta.shape, **like)
-        time, chance = torch.rand(2, *self.beta[:, :1].shape, **like)
+        velocity = torch.empty_like(self.beta).normal_(generator=generator)
+        time, chance = self.beta.new_empty(2, op.CHAINS).uniform_(generator=generator)
         time = _TIMES[0] + (_TIMES[1] - _TIMES[0]) * time
-        time *= self.beta.shape[1] ** (-1 / 6) / self._correction**0.5
+        time *= len(self.beta) ** (-1 / 6) / self._correction**0.5
         before, slope, old_totals = self._measure()
         self._squares, self._moves = self._squares + slope.square().mean(), self._moves + 1
         halfway = velocity - time * slope / 2
         self._go(distance := time * halfway)
         after, slope, totals = self._measure()
-        heat = ((halfway - time * slope / 2).square() - velocity.square()).sum(1, True) / 2
+        heat = ((halfway - time * slope / 2).square() - velocity.square()).sum(0) / 2
         accepted = chance.log() < before - after - heat
         self._go(-distance * ~accepted)
-        return totals.where(accepted, old_totals).view(2, op.CHAINS)
+        return totals.where(accepted, old_totals)

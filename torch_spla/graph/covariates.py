@@ -53,7 +53,7 @@ def standardised(given: Any, seen: Observations, roots: np.ndarray) -> Covariate
         )
     values = (matrix - level) / unit
     unexplained = np.zeros(len(unit))
-    diagonal = np.abs(np.linalg.qr(values[observed], mode="r").diagonal())
+    diagonal = np.abs(np.diagonal(np.linalg.qr(values[observed], mode="r")))
     unexplained[: len(diagonal)] = diagonal / np.sqrt(observed.sum())
     is_redundant = unexplained <= _LEAST_SHARE + np.maximum.accumulate(noise / unit)
     if is_redundant.any():

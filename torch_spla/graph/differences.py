@@ -11,6 +11,7 @@ import torch
 
 from ..kernels.edges import weighted_degrees
 from ..terms.edge_tv import EdgeTV
+from ..terms.higher_order import incidence
 
 _OVERLAP = 1.5  # at order 2 an edge's two rows of the Laplacian meet, which adds to its square
 _MAX_ITERATIONS, _TOLERANCE = 500, 1e-3
@@ -30,11 +31,7 @@ class Differences:
 
     @cached_property
     def _incidence(self) -> scipy.sparse.csr_array:
-        source, target, weight, _ = self.edges
-        values = np.ones(len(source)) if weight is None else weight.double().numpy()
-        ends = np.stack([source.numpy(), target.numpy()], 1).ravel()
-        rows = (np.outer(values, [1, -1]).ravel(), ends, 2 * np.arange(len(source) + 1))
-        return scipy.sparse.csr_array(rows, shape=(len(source), self.size))
+        return incidence(self.edges, self.size)
 
     @cached_property
     def _laplacian(self) -> scipy.sparse.csr_array:

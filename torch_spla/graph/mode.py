@@ -9,9 +9,10 @@ from torch import Tensor
 
 from .. import arguments
 from ..errors import SamplingWarning
-from ..kernels.dual_solver import DualSolver
+from ..kernels.dual_solver import DualSolver, sparse_prox
+from ..terms.higher_order import difference_matrix
 from .columns import split_columns
-from .problem import TrendProblem
+from .problem import Model, TrendProblem
 from .scales import is_prior
 
 _ROUND = 50  # iterations between updates of the unobserved nodes
@@ -24,6 +25,7 @@ def trend_filter_map(
     lam: Any,
     edge_weight: Any = None,
     *,
+    order: int = 0,
     tolerance: float = 1e-4,
     max_iterations: int = 20_000,
 ) -> Tensor:
@@ -42,14 +44,34 @@ def trend_filter_map(
                 raise ValueError(
                     f"{name} must be a number here: take it from trend_filter's info[{name!r}]"
                 )
-    problems = [TrendProblem(graph, edge_weight=edge_weight, **signal) for signal in signals]
+    shared = {"edge_weight": edge_weight, "model": Model(order=order)}
     modes = []
-    for problem in problems:  # a comprehension would shift the warning's stack level
-        modes.append(_mode(problem, tolerance, max_iterations))
+    for problem in [TrendProblem(graph, **shared, **signal) for signal in signals]:
+        x, is_solved = (_curved if order else _stepped)(problem, tolerance, max_iterations)
+        if not is_solved:
+            warnings.warn(
+                f"the mode was not found to tolerance={tolerance} in "
+                f"max_iterations={max_iterations}. Raise either.",
+                SamplingWarning,
+                stacklevel=2,
+            )
+        mode = torch.from_numpy(problem.offset + problem.unit * x)
+        modes.append(mode.to(problem.dtype).to(problem.device).view(problem.shape))
     return torch.stack(modes, 1) if columns else modes[0]
 
 
-def _mode(problem: TrendProblem, tolerance: float, max_iterations: int) -> Tensor:
+def _curved(
+    problem: TrendProblem, tolerance: float, max_iterations: int
+) -> tuple[np.ndarray, bool]:
+    edges, order = problem.differences.edges, problem.differences.order
+    matrix = problem.lam * difference_matrix(edges, problem.size, order)
+    max_gap = problem.size * tolerance**2 / 2
+    return sparse_prox(problem.y, problem.precision, matrix, max_gap, max_iterations)
+
+
+def _stepped(
+    problem: TrendProblem, tolerance: float, max_iterations: int
+) -> tuple[np.ndarray, bool]:
     assert problem.lam is not None
     missing = problem.precision == 0
     # Unobserved nodes are tied to an anchor that follows them: the proximal point method.
@@ -63,16 +85,8 @@ def _mode(problem: TrendProblem, tolerance: float, max_iterations: int) -> Tenso
         solved = solver.solve(max_gap, length)
         move = solver.x[missing, 0] - anchor
         if solved and np.abs(move).max(initial=0) <= tolerance:
-            break
+            return solver.x[:, 0], True
         anchor += move
         solver.x[missing, 0] += move
-    else:
-        warnings.warn(
-            f"the mode was not found to tolerance={tolerance} in max_iterations={max_iterations}. "
-            "Raise either.",
-            SamplingWarning,
-            stacklevel=3,
-        )
-        solver.x[missing, 0] = anchor
-    mode = torch.from_numpy(problem.offset + problem.unit * solver.x[:, 0])
-    return mode.to(problem.dtype).to(problem.device).view(problem.shape)
+    solver.x[missing, 0] = anchor
+    return solver.x[:, 0], False

@@ -14,7 +14,7 @@ from .problem import TrendProblem
 KINK_STEP = 0.2  # a step times the curvature of TV at its node
 # A step times the data's precision. BAOAB is exact for a Gaussian, so this can be far larger.
 SMOOTH_STEP = 0.5
-# Counts bend within a unit of x however few they are, so a step allows for this much more precision.
+# However few, counts bend within a unit of x, so a step allows for this added precision.
 COUNT_CURVATURE = 2.0
 ZONE = 2.0  # over which a kink is rounded, in the gap's RMS travel of one step
 # A step across a kink heats the chain a little, and a strongly fused node has little friction to
@@ -128,7 +128,7 @@ class NodeSteps:
         problem = self.problem
         rounding = np.finfo(np.float32).eps * (np.abs(problem.y).max() + 3)
         pull = max(np.mean(self.curvature) / KINK_STEP, 1) / self.boldness
-        sharpness = np.sqrt(max(problem.precision.max(), problem.data.count.max()))
+        sharpness = np.sqrt(max(problem.precision.max(), problem.data.counts.max()))
         if problem.covariates is not None:  # an accept step adds up the rounding of all nodes
             sharpness *= np.sqrt(problem.size)
         coarse = rounding * max(pull, sharpness) > 0.05

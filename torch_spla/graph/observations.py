@@ -59,7 +59,7 @@ def _require_some(amounts: np.ndarray, what: str, remedy: str) -> None:
 
 def _count_observed(roots: np.ndarray, observed: np.ndarray) -> np.ndarray:
     counts = _by_component(roots, observed)
-    _require_some(counts, "NaN", "Give one of its nodes a value, or leave them out.")
+    _require_some(counts, "missing (NaN)", "Give one of its nodes a value, or leave them out.")
     return counts
 
 

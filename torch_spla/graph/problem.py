@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import arguments
 from ..engine.options import AUTO, is_auto
 from ..kernels.edges import component_roots
-from ..terms.edge_list import own_weight, weigh_by_graph
+from ..terms.edge_list import checked_order, own_weight, weigh_by_graph
 from ..terms.edge_tv import EdgeTV
 from . import observations
 from .covariates import standardised
@@ -50,8 +50,7 @@ class TrendProblem:
             exposure=model.exposure,
             trials=model.trials,
         )
-        if arguments.count("order", model.order, 0) > 2:
-            raise ValueError(f"order must be 0, 1 or 2, got {model.order}")
+        order = checked_order(model.order)
         given = arguments.real_tensor("y", y).detach()
         self.shape, self.device = given.shape, given.device
         self.dtype = torch.promote_types(given.dtype, torch.float32)
@@ -65,9 +64,9 @@ class TrendProblem:
         self.priors: dict[str, Prior] = {}
         self.chosen: list[str] = []  # by marginal likelihood
         self.given: dict[str, Any] = {}  # as `info` reports them
-        strength = self._set_graph(graph, lam, edge_weight, int(model.order))
+        strength = self._set_graph(graph, lam, edge_weight, order)
         edges = self.tv.edges(torch.device("cpu"))
-        self.differences = Differences(self.tv, self.size, int(model.order))
+        self.differences = Differences(self.tv, self.size, order)
         self.degree = self.differences.degree
         roots = component_roots(edges if strength != 0 else edges.select(slice(0)), self.size)
         self.components = int(np.count_nonzero(roots == np.arange(self.size)))
@@ -100,9 +99,7 @@ class TrendProblem:
             edge_weight = own_weight(graph)
         if self._is_number("lam", lam):
             self.given["lam"] = arguments.weights("lam", lam).squeeze().tolist()
-            if isinstance(self.given["lam"], list):  # the weights enter TV to this power
-                lam = np.array(self.given["lam"]) ** (1 / (order + 1))
-            lam, edge_weight = weigh_by_graph(graph, lam, edge_weight)
+            lam, edge_weight = weigh_by_graph(graph, lam, edge_weight, order)
             strength = arguments.number("lam", lam)
         try:
             self.tv = EdgeTV(graph.edge_index if is_data else graph, 1.0, edge_weight, self.size)

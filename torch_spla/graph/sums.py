@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import trend_operands as op
-from ..kernels.trend import TrendKernel, by_chain
+from ..kernels.trend import TrendKernel
 from ..posterior.sums import Estimates, RunningSums
 
 _USEFUL_ERROR = 0.5  # of a node's bias check
@@ -24,10 +24,10 @@ class TrendSums(RunningSums):
         return mean, variance / op.CHAINS
 
     def chain_totals(self, every: int) -> Tensor:
-        return by_chain(self.first[:, ::every])
+        return self.first[::every].T
 
     def _moment(self, column: int) -> Tensor:
-        return self._kernel.memory.moments[:, :, column].sum(0) / (op.CHAINS * self.slopes)
+        return self._kernel.memory.moments[:, column] / (op.CHAINS * self.slopes)
 
     def _slope_averages(self) -> tuple[Tensor, Tensor, Tensor]:
         return *self._average(self._virial, self.slopes), self._moment(op.FISHER)

@@ -86,7 +86,9 @@ def trend_filter(
         if max_bytes is None:
             max_bytes = max(DEFAULT_MAX_BYTES, draw_bytes)
         share = max(1, arguments.count("max_bytes", max_bytes) // len(columns))
-        options = Options(max_steps=max_steps or _budget(first, fused), max_bytes=share, progress=progress)
+        options = Options(
+            max_steps=max_steps or _budget(first, fused), max_bytes=share, progress=progress
+        )
         _require_room(first, fused, min(max_bytes, MAX_STORED * draw_bytes))
         for index, problem in enumerate(problems):
             with _in_column(index, len(columns), done):
@@ -100,7 +102,10 @@ def trend_filter(
 
 
 def _budget(problem: TrendProblem, fused: bool) -> int:
-    return _STEPS * min(max(fused * _SMALL // (problem.size + problem.tv.num_edges), 1), 10)
+    """A draw that returns to Python costs the same however small the graph is."""
+    if not fused or problem.covariates is not None:
+        return _STEPS
+    return _STEPS * min(max(_SMALL // (problem.size + problem.tv.num_edges), 1), 10)
 
 
 @contextmanager

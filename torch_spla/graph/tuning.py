@@ -58,7 +58,7 @@ class TrendTuning(Tuning):
         chains.tune()
         self.crossing = nodes.crossing_steps()
         thin = self.natural_thin()
-        if len(chains.site_names()) > 1:
+        if chains.coefficients is not None:
             thin = max(thin, min(_DRAW_WORK // chains.kernel.work, round(4 * self.crossing)))
             self._cheap_steps = min(self._cheap_steps, _CHEAP_DRAWS * thin)
         chains.thin = 2 * max(1, min(thin + 1, self.options.max_steps // 64) // 2)
@@ -87,7 +87,7 @@ class TrendTuning(Tuning):
         if chains.scales and not were_held:
             means = {name: float(found[name].mean) for name in chains.scales}
             for name, scale in chains.scales.items():
-                scale.learn(max(float(found[name].variance) ** 0.5 / means[name], scale.sd / 20))
+                scale.learn(float(found[name].variance) ** 0.5 / means[name])
             nodes.rescale(
                 means["lam"] * unit if "lam" in means else nodes.lam,
                 means["sigma"] / unit if "sigma" in means else nodes.sigma,

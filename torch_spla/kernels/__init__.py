@@ -1,5 +1,5 @@
 """The only package that knows about Numba or devices.
 
-`edges`, `rows`, `trend` and `updates` choose a backend for a tensor. `torch/` and `cpu/` are the backends,
+`edges`, `rows`, `trend` and `updates` choose a backend for a tensor. The backends are the folders,
 and `interface` says what each provides.
 """

@@ -3,10 +3,11 @@
 from torch import Tensor
 
 from .backend import backend_for
+from .cpu.rows import sweep_sparse_
 from .operands import Rows, Step
 from .torch.rows import subgradient, value
 
-__all__ = ["Rows", "subgradient", "sweep_", "value"]
+__all__ = ["Rows", "subgradient", "sweep_", "sweep_sparse_", "value"]
 
 
 def sweep_(x: Tensor, rows: Rows, step: Step, back: bool = False) -> None:

@@ -11,6 +11,7 @@ from .backend import backend_for
 from .cpu.topology import Neighbours
 from .trend_operands import CHAINS, Pass, TrendMemory
 
+MAX_DRAWS = 1024  # in one call
 _ADDS, _STEP, _SLOT = map(Pass._fields.index, ("adds", "step", "slot"))
 
 
@@ -20,7 +21,7 @@ class Data(NamedTuple):
     likelihood: int
     anchor: np.ndarray
     size: np.ndarray
-    count: np.ndarray
+    counts: np.ndarray
 
 
 class Plan(NamedTuple):
@@ -31,6 +32,7 @@ class Plan(NamedTuple):
     seen: int
     slope_every: int
     stride: int = 0
+    redraws: bool = False  # the scales, after each draw's slope
 
 
 def _passes(order: int, last: Pass) -> list[Pass]:
@@ -53,27 +55,32 @@ class TrendKernel:
         self.backend, self._like = backend_for(start).trend, start.new_empty(0)
         self.size, self.order, self.seed = len(graph.starts) - 1, order, seed
         pieces = self.backend.pieces(graph.starts)
-        blocks = int(pieces[-1, 0]) + 1
-        shape = (blocks, self.size, CHAINS // blocks)
         wide = start.new_empty(0, dtype=start.dtype if start.is_mps else torch.float64)
 
         def zeros(*shape: int, like: Tensor = self._like) -> Tensor:
             return self.backend.zeros(shape, like)
 
+        def placed(array: np.ndarray) -> Tensor:
+            return torch.from_numpy(array).to(start.device)
+
         self.memory = m = TrendMemory(
-            fields=zeros(5 if order or shifted else 3, blocks, len(start), shape[2]),
-            shift=zeros(blocks * shifted, *shape[1:]),
+            fields=zeros(5 if order or shifted else 3, len(start), CHAINS),
+            shift=zeros(self.size * shifted, CHAINS),
             nodes=zeros(self.size, 8),
-            chains=zeros(3, blocks, shape[2]).fill_(1),
-            sums=zeros(3, *shape),
-            moments=zeros(blocks, self.size, 4),
-            totals=zeros(len(pieces), 2, shape[2], like=wide),
-            pieces=torch.from_numpy(pieces).to(start.device),
-            starts=torch.from_numpy(graph.starts).to(start.device),
-            neighbours=torch.from_numpy(graph.neighbours).to(start.device),
+            chains=zeros(3, CHAINS).fill_(1),
+            sums=zeros(3, self.size, CHAINS),
+            moments=zeros(self.size, 4),
+            totals=zeros(len(pieces) - 1, 2, CHAINS, like=wide),
+            scales=zeros(2, op.TABLE + op.TABLE_STEPS + 1, like=wide),
+            history=zeros(MAX_DRAWS, 2, CHAINS, like=wide),
+            pieces=placed(pieces),
+            visits=placed(graph.visits),
+            starts=placed(graph.starts),
+            neighbours=placed(graph.neighbours),
             weight=self.tensor(graph.weight),
             reach=zeros(len(graph.neighbours)),
             draws=zeros(0, 0, 0),
+            places=placed(graph.visits[:0]),
             offset=wide,
             unit=1.0,
             likelihood=data.likelihood,
@@ -85,14 +92,15 @@ class TrendKernel:
         moves = [_passes(order, Pass(op.MOVE, op.ROUNDED, a, b, a)) for a, b in ends]
         self._two_steps = np.array(moves[0] + moves[1])
         self._slope = np.array(_passes(order, Pass(op.SLOPE, op.SIGN, op.X, -1, adds=1)))
+        self._redraw = np.array([Pass(op.SCALES, op.SIGN, op.X, -1, slot=0)])
         self.work = (order + 1) * len(graph.neighbours) + 8 * self.size  # of a step
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self._like.dtype).to(self._like.device)
 
     def field(self, index: int = op.X) -> Tensor:
-        """A view `[blocks, nodes, width]`."""
-        return self.memory.fields[index, :, : self.size]
+        """A view `[nodes, CHAINS]`."""
+        return self.memory.fields[index, : self.size]
 
     def set_rule(self, strides: np.ndarray, momentum: np.ndarray, zones: np.ndarray) -> None:
         """`zones` are the nodes' own at order 1. Otherwise an edge's is the hypotenuse of two."""
@@ -121,10 +129,14 @@ class TrendKernel:
         numbers = np.arange(plan.seen + 1, plan.seen + plan.draws + 1)
         moves = len(self._two_steps) * plan.thin // 2
         draw = np.concatenate([np.tile(self._two_steps, (plan.thin // 2, 1)), self._slope])
+        draw = np.concatenate([draw, self._redraw]) if plan.redraws else draw
         program = np.tile(draw, (plan.draws, 1, 1))
         steps = first_step + np.arange(plan.draws * moves) // (self.order + 1)
         program[:, :moves, _STEP] = steps.reshape(plan.draws, moves)
         program[:, moves - 1, _ADDS] = 1
+        if plan.redraws:
+            program[:, -1, _STEP] = program[:, 0, _STEP]
+            program[:, -1, _SLOT] = np.arange(plan.draws)
         if plan.stride:
             is_stored = numbers % plan.stride == 0
             program[is_stored, moves - 1, _SLOT] = numbers[is_stored] // plan.stride - 1
@@ -136,21 +148,19 @@ class TrendKernel:
         self.backend.run(self.memory, program, self.seed)
 
     def advance(self, first_step: int, plan: Plan) -> None:
-        self.memory.totals.zero_()
         self._run(self._steps(first_step, plan))
 
     def measure(self) -> None:
         """Fill the totals, OTHER with the prior's slope, and SPARE with the data's."""
-        self.memory.totals.zero_()
         self._run(np.array(_passes(self.order, Pass(op.SLOPE, op.SIGN, op.X, op.OTHER))))
 
     def totals(self) -> Tensor:
-        """`[2, CHAINS]`, after a call that took one slope."""
-        totals = self.memory.totals
-        by_block = totals.view(self.memory.fields.shape[1], -1, *totals.shape[1:]).sum(1)
-        return by_block.transpose(0, 1).reshape(2, CHAINS)
+        """`[2, CHAINS]`, of the last slope."""
+        return self.memory.totals.sum(0)
 
-
-def by_chain(values: Tensor) -> Tensor:
-    """`[blocks, nodes, width]` as `[CHAINS, nodes]`."""
-    return values.transpose(1, 2).reshape(CHAINS, values.shape[1])
+    def redraw_scales(self, totals: Tensor, step: int) -> None:
+        """Into the first slot of `history`."""
+        self.memory.totals.zero_()[0] = totals
+        program = self._redraw.copy()
+        program[:, _STEP] = step
+        self._run(program)

@@ -2,14 +2,14 @@
 
 A pass gathers one field over each node's neighbours and acts on the result. It writes only the
 node's own row, of other fields than the one that it gathers, so any split of the nodes gives the
-same numbers. The chains of a node are the last dimension, in one or more blocks.
+same numbers. The chains of a node are the last dimension.
 """
 
 from typing import Generic, NamedTuple, TypeVar
 
 Array = TypeVar("Array")
 CHAINS = 16
-TILE = 64  # nodes that draw their noise at once; a piece of work starts at a multiple
+TILE = 64  # nodes that are worked on together; a piece of work starts at a multiple
 
 GAUSSIAN, POISSON, BINOMIAL = range(3)
 MAX_EXPONENT = 60.0
@@ -23,7 +23,7 @@ ROUNDED = 1  # w sign(d), with the jump spread over the gap that one step covers
 SIGN = 2  # w sign(d)
 
 # With u the gap over its zone, clipped to 1, a rounded sign is u + OVERSHOOT * (u - u^3). Without
-# the second part that is the edge's prox. With it, the rounding leaves the integral of |d| as it was.
+# the second part that is the edge's prox. With it, the integral of |d| stays as it was.
 OVERSHOOT = 1.25
 
 # Actions.
@@ -31,6 +31,7 @@ STORE = 0  # target <- what was gathered
 BEND = 1  # target <- the law, applied to the Laplacian at the node
 MOVE = 2  # one BAOAB step from `here` to `target`, with what was gathered as the slope of TV
 SLOPE = 3  # fill `totals`; if there is a target, it gets the slope of TV, and SPARE the data's
+SCALES = 4  # gathers nothing: redraws the sampled rows of `chains` given `totals`, and sets PACE
 
 
 class Pass(NamedTuple):
@@ -41,7 +42,7 @@ class Pass(NamedTuple):
     here: int = X
     adds: int = 0  # whether MOVE adds its end to `sums`, and SLOPE its products
     step: int = 0
-    slot: int = -1  # where in `draws` MOVE stores its end
+    slot: int = -1  # where MOVE stores its end in `draws`, and SCALES its result in `history`
 
 
 # Columns of `nodes`. With d = x + shift - ANCHOR, the data's slope is SIZE * d, SIZE * exp(d) -
@@ -51,29 +52,40 @@ ANCHOR, SIZE, COUNT, STRIDE, MOMENTUM, SPREAD, CENTRE, REACH = range(8)
 LAM, PRECISION, PACE = range(3)
 # Rows of `sums`, about CENTRE: of x, of its square, and of x times the whole slope.
 FIRST, SECOND, VIRIAL = range(3)
-# Columns of `moments`, summed over a block's chains: the whole slope's square, the data's slope,
+# Columns of `moments`, summed over the chains: the whole slope's square, the data's slope,
 # the prior's, and x about CENTRE times the data's.
 FISHER, DATA_SLOPE, PRIOR_SLOPE, DATA_VIRIAL = range(4)
 # Rows of `totals`, summed over a piece's nodes: TV, and d times the data's slope before PRECISION.
 VARIATION, MISFIT = range(2)
+# A row of `scales` is for t, the same row of `chains`, whose likelihood is t^POWER exp(-t total).
+# The total is VARIATION, or half of MISFIT. JUMP is the sd of a proposal of log t, and 0 if t is
+# given. SUITED is the t that the strides suit. From TABLE on follows the log prior of log t, at
+# even steps of d / (|d| + WIDTH) from -1 to 1, where d = log t - MIDDLE.
+POWER, JUMP, SUITED, MIDDLE, WIDTH, TABLE = range(6)
+TABLE_STEPS = 4096
+SCALE_MOVES = 8  # Metropolis steps, after which little is left of the value before
 
 
 class TrendMemory(NamedTuple, Generic[Array]):
     """An empty array stands for an absent one."""
 
-    fields: Array  # [fields, blocks, rows, width]; rows beyond the nodes are another rank's
-    shift: Array  # [blocks, nodes, width], the covariates' part
+    fields: Array  # [fields, rows, CHAINS]; rows beyond the nodes are another rank's
+    shift: Array  # [nodes, CHAINS], the covariates' part
     nodes: Array  # [nodes, 8]
-    chains: Array  # [3, blocks, width]
-    sums: Array  # [3, blocks, nodes, width]
-    moments: Array  # [blocks, nodes, 4]
-    totals: Array  # [pieces, 2, width]
-    pieces: Array  # [pieces, 3]: the block, the first node and the end
-    starts: Array  # of each node's neighbours, who are even in number: it may list itself
+    chains: Array  # [3, CHAINS]
+    sums: Array  # [3, nodes, CHAINS]
+    moments: Array  # [nodes, 4]
+    totals: Array  # [pieces, 2, CHAINS]
+    scales: Array  # [2, TABLE + TABLE_STEPS + 1]
+    history: Array  # [slots, 2, CHAINS]
+    pieces: Array  # the first node of each, and the end
+    visits: Array  # the nodes, those of each tile in order of degree
+    starts: Array  # of each visited node's neighbours, who are even in number: it may list itself
     neighbours: Array
     weight: Array  # for each neighbour
     reach: Array  # for each neighbour, one over the edge's zone
     draws: Array  # [slots, nodes, CHAINS], each `offset + unit * x`
+    places: Array  # of each node in `draws`
     offset: Array
     unit: float
     likelihood: int

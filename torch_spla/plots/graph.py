@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,19 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TITLES = ("Data", "Posterior mean", "Uncertainty (posterior sd)")
+_RATE_TITLES = ("Observed rate", "Posterior mean rate", "Probability above the overall rate")
 _MAP_PIXELS = 720
 _MAX_POINTS = 4000
 _UNOBSERVED = "#b8b8b8"
+
+
+class _Third(NamedTuple):
+    """The last panel."""
+
+    values: np.ndarray
+    caption: str
+    colours: str
+    limits: tuple[float, float] | None
 
 
 def plot_posterior(
@@ -26,6 +36,7 @@ def plot_posterior(
     sd: np.ndarray,
     interval: np.ndarray,
     *,
+    exceedance: np.ndarray | None = None,
     coordinates: np.ndarray | None = None,
     geographic: bool = False,
     label: str = "value",
@@ -36,6 +47,7 @@ def plot_posterior(
     `y` (NaN where unobserved), `mean` and `sd` have one entry a node; `interval` is [2, nodes].
     With `coordinates` [nodes, 2] the panels are maps, of longitude and latitude if `geographic`;
     nodes with NaN coordinates are left out. Otherwise they show the nodes in order of their mean.
+    With `exceedance` the values are rates, and it takes the place of `sd`.
     """
     from matplotlib import style
     from matplotlib.figure import Figure
@@ -46,13 +58,17 @@ def plot_posterior(
         figure = Figure(figsize=(15, 4.4), layout="constrained")
         axes = figure.subplots(1, 3)
         label = label[:60]
+        third = _Third(sd, f"sd of {label}", "YlGnBu", None)
+        if exceedance is not None:
+            third = _Third(exceedance, "probability", "RdBu_r", (0, 1))
         placed = None if coordinates is None else _on_map(coordinates)
         if coordinates is None or placed is None:
-            _draw_ranked(axes, y, mean, sd, interval, label)
+            _draw_ranked(axes, y, mean, third, interval, label)
         else:
             points = _project(coordinates[placed]) if geographic else coordinates[placed]
-            _draw_maps(figure, axes, points, y[placed], mean[placed], sd[placed], label)
-        for ax, heading in zip(axes, _TITLES, strict=True):
+            third = third._replace(values=third.values[placed])
+            _draw_maps(figure, axes, points, y[placed], mean[placed], third, label)
+        for ax, heading in zip(axes, _TITLES if exceedance is None else _RATE_TITLES, strict=True):
             ax.set_title(heading, fontsize=14)
         figure.suptitle(title, fontsize=12, color="0.3")
         with atomic_write(path) as file:
@@ -120,7 +136,7 @@ def _draw_maps(
     points: np.ndarray,
     y: np.ndarray,
     mean: np.ndarray,
-    sd: np.ndarray,
+    third: _Third,
     label: str,
 ) -> None:
     from matplotlib import colormaps
@@ -130,20 +146,25 @@ def _draw_maps(
     nearest = _nearest_nodes(points)
     figure.set_figheight(1.35 + 4.9 * min(nearest.shape[0] / nearest.shape[1], 1))
     observed = y[~np.isnan(y)]
-    shared = observed if observed.size else mean  # one scale, so that the two maps compare
+    # One scale, so that the two maps compare. The rates of small areas would swamp it.
+    shared = observed if observed.size else mean
+    if third.limits and observed.size:
+        shared = np.r_[mean, observed.clip(*np.quantile(observed, [0.1, 0.9]))]
     data_label = label + (" (grey: unobserved)" if observed.size < y.size else "")
     panels = (
         (y, shared, "magma_r", data_label),
         (mean, shared, "magma_r", label),
-        (sd, sd, "YlGnBu", f"sd of {label}"),
+        (third.values, third.values, third.colours, third.caption),
     )
     for ax, (values, scale, colours, caption) in zip(axes, panels, strict=True):
-        low, high = np.quantile(np.nan_to_num(scale), [0.005, 0.995])
+        fixed = third.limits if ax is axes[-1] else None
+        low, high = fixed or np.quantile(np.nan_to_num(scale), [0.005, 0.995])
         palette = colormaps[colours].with_extremes(bad=_UNOBSERVED)
         mapping = ScalarMappable(Normalize(low, high), palette)
         # The colour bar comes first, as it widens a scale that has no range.
+        extend = "neither" if fixed else "both"
         bar = figure.colorbar(
-            mapping, ax=ax, location="bottom", shrink=0.7, aspect=35, pad=0.01, extend="both"
+            mapping, ax=ax, location="bottom", shrink=0.7, aspect=35, pad=0.01, extend=extend
         )
         bar.set_label(caption, fontsize=11)
         image = mapping.to_rgba(values[nearest])
@@ -156,7 +177,7 @@ def _draw_ranked(
     axes: Sequence["Axes"],
     y: np.ndarray,
     mean: np.ndarray,
-    sd: np.ndarray,
+    third: _Third,
     interval: np.ndarray,
     label: str,
 ) -> None:
@@ -175,7 +196,8 @@ def _draw_ranked(
     posterior.legend(loc="upper left", frameon=False).get_lines()[0].set_linewidth(4)
     missing = np.isnan(y[nodes])
     for group, colour, name in ((~missing, "#225ea8", "observed"), (missing, "0.6", "unobserved")):
-        spread.scatter(x[group], sd[nodes][group], s=size, color=colour, linewidths=0, label=name)
+        values = third.values[nodes][group]
+        spread.scatter(x[group], values, s=size, color=colour, linewidths=0, label=name)
     if missing.any():
         spread.legend(frameon=False)
     spread.update_datalim([(1, 0)])
@@ -183,7 +205,7 @@ def _draw_ranked(
     spread.set_ylim(bottom=0)
 
     thinned = f" ({len(nodes):,} of {len(mean):,} shown)" if len(nodes) < len(mean) else ""
-    for ax, caption in zip(axes, (label, label, f"sd of {label}"), strict=True):
+    for ax, caption in zip(axes, (label, label, third.caption), strict=True):
         ax.set(xlabel="nodes in order of posterior mean" + thinned, ylabel=caption)
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         ax.spines[["top", "right"]].set_visible(False)

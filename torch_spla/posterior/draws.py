@@ -58,9 +58,8 @@ class DrawStore:
                 self.buffers[name][:, slot - 1] = x
         self.seen += 1
 
-    def add_block(self, draws: Mapping[str, Tensor]) -> None:
-        """Add `[draws, chains, ...]` of each site."""
-        count = len(next(iter(draws.values())))
+    def add_block(self, draws: Mapping[str, Tensor], count: int) -> None:
+        """Add `[count, chains, ...]` of each site that no kernel has stored."""
         self.make_room(count)
         slot, skipped = divmod(self.seen, self.stride)
         self.seen += count

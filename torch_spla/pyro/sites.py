@@ -1,5 +1,6 @@
 """Reading a model: its latent sites, its sub-sampled plates, and what can become a prox."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ..engine.chains import Sites
 from ..engine.target import REFUSALS
+from ..errors import SamplingWarning
 from ..kernels.randomness import seeded
 from ..terms.base import ProxTerm
 from ..terms.elementwise import L1
@@ -198,6 +200,8 @@ class ModelSites:
         if site["mask"] is False:
             self.handling[name] = "masked out"
             return
+        if site["fn"].normalized:
+            site["fn"].log_prob(site["value"])  # raises if it has no normaliser
         if latent is None:
             obstacle = "x is not a latent site itself"
         elif latent in self.transforms:
@@ -219,3 +223,27 @@ class ModelSites:
             raise ValueError(f"the factor {name!r} has no subgradient, and no prox: {obstacle}")
         self.handling[name] = f"subgradient: {obstacle}"
         self.kinked |= first.latents_behind(x)
+        if site["fn"].normalized is None and self._normaliser_moves(name):
+            warnings.warn(
+                f"the term of the factor {name!r} holds a latent, and its normaliser is left out. "
+                "If the term is a prior, that latent's posterior is wrong: pass normalized=True. "
+                "If it is meant as it stands, pass normalized=False.",
+                SamplingWarning,
+                stacklevel=6,
+            )
+
+    def _normaliser_moves(self, name: str) -> bool:
+        first = self._runs[0].sites[name]
+        x, term = first["fn"].x.detach(), first["fn"].term
+
+        def term_of(run: Discovery) -> ProxTerm:
+            return run.sites.get(name, first)["fn"].term
+
+        try:
+            term.check_shape(x.shape)
+        except ValueError:  # x has the dimensions of enclosing plates
+            x = x.flatten(0, len(first["fn"].batch_shape) - 1)[0]
+        try:
+            return not self._is_fixed(lambda run: term_of(run).log_normaliser(x))
+        except NotImplementedError:
+            return not self._is_fixed(lambda run: term_of(run)(x))

@@ -22,6 +22,12 @@ def map_chains(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     return torch.stack([torch.as_tensor(function(chain)) for chain in x])
 
 
+def log_where_positive(strength: Any, x: Tensor) -> Tensor:
+    """0 for a strength of 0, which leaves a flat direction."""
+    strength = strength + x.new_zeros(())
+    return strength.where(strength > 0, 1).log()
+
+
 class ProxTerm(nn.Module):
     """A term G of the potential that the sampler handles by its proximal operator.
 
@@ -35,6 +41,7 @@ class ProxTerm(nn.Module):
     A sum whose `prox` applies the exact prox of each of its parts in turn sets `split = True`.
     A stochastic term may define `subgradient(x)`, one of g(., xi), for `Subgradient` to use.
     A Lipschitz term may define `second_moments(x)`, for `theory.term_constant` to use.
+    A prior may define `log_normaliser(x)`, for a Pyro `factor` with `normalized=True` to use.
     The other methods serve many chains at once, on a leading dimension, and have defaults.
     """
 
@@ -55,6 +62,8 @@ class ProxTerm(nn.Module):
             cls.stochastic = own.get("stochastic", True)
         if "forward" in own and "subgradient_chains" not in own:
             cls.subgradient_chains = ProxTerm.subgradient_chains  # type: ignore[method-assign]
+        if "forward" in own and "log_normaliser" not in own:
+            cls.log_normaliser = ProxTerm.log_normaliser  # type: ignore[method-assign]
         if ("forward" in own or "prox" in own) and "second_moments" not in own:
             cls.second_moments = ProxTerm.second_moments  # type: ignore[method-assign]
 
@@ -74,6 +83,13 @@ class ProxTerm(nn.Module):
         each part. The parts' xi must be independent, of other terms' and from step to step too.
         """
         raise ValueError("it is not known to be Lipschitz. If it is, define second_moments(x)")
+
+    def log_normaliser(self, x: Tensor) -> Tensor:
+        """log of the integral of exp(-G) over tensors shaped like `x`, up to a constant.
+
+        Directions along which G is flat are left out.
+        """
+        raise NotImplementedError("it has no closed form. If it has one, define log_normaliser(x)")
 
     def follow(self, x: Tensor) -> None:
         """Move the term's buffers to the device of `x`, so that no step has to copy them."""
@@ -161,6 +177,10 @@ class ChainTerm(ProxTerm):
         """What `keep` holds, in the dtype of `x`, and moved for good to its device."""
         value = getattr(self, name)
         return self.beside(name, x).to(x.dtype) if isinstance(value, Tensor) else value
+
+    def _homogeneous(self, x: Tensor, dimensions: Any) -> Tensor:
+        """The log normaliser of lam times a seminorm that is flat in all but `dimensions`."""
+        return -(dimensions * log_where_positive(self.setting("lam", x), x)).sum()
 
     def beside(self, name: str, x: Tensor) -> Tensor:
         """A buffer, moved for good to the device of `x`, which may lack the buffer's precision."""

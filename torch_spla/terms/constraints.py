@@ -76,6 +76,10 @@ class Box(ElementwiseTerm):
         lower, upper = self._bounds(x)
         return _indicator((x >= lower) & (x <= upper), x)
 
+    def log_normaliser(self, x: Tensor) -> Tensor:
+        lower, upper = self._bounds(x)
+        return (upper - lower).nan_to_num(posinf=1).log().expand(x.shape).sum()
+
     def prox_chains_(self, x: Tensor, step: Step) -> None:
         x.clamp_(*self._bounds(x))
 
@@ -136,6 +140,9 @@ class Ball(ChainTerm):
     def forward(self, x: Tensor) -> Tensor:
         return _indicator(self._inside(x[None]), x)
 
+    def log_normaliser(self, x: Tensor) -> Tensor:
+        return x.numel() * (self.setting("radius", x) + x.new_zeros(())).log()
+
     def usable_step(self, step: Tensor) -> Step:
         return min_over(step, from_end(self.dim, step.shape))
 
@@ -191,6 +198,9 @@ class Simplex(ChainTerm):
 
     def usable_step(self, step: Tensor) -> Step:
         return step
+
+    def log_normaliser(self, x: Tensor) -> Tensor:
+        return x.new_zeros(())
 
     def _shares(self, x: Tensor, step: Step) -> tuple[int, Tensor]:
         """The dimension, and each element's share of a correction to the sum along it."""

@@ -121,7 +121,13 @@ def own_weight(data: Any) -> Any:
     return None
 
 
-def weigh_by_graph(data: Any, lam: Any, edge_weight: Any) -> tuple[Any, Any]:
+def checked_order(order: Any) -> int:
+    if arguments.count("order", order, 0) > 2:
+        raise ValueError(f"order must be 0, 1 or 2, got {order}")
+    return int(order)
+
+
+def weigh_by_graph(data: Any, lam: Any, edge_weight: Any, order: int) -> tuple[Any, Any]:
     """`lam` and `edge_weight`, with a `lam` for each graph of a `Batch` moved into the weights."""
     strengths = arguments.weights("lam", lam)
     if strengths.numel() == 1:
@@ -134,6 +140,7 @@ def weigh_by_graph(data: Any, lam: Any, edge_weight: Any) -> tuple[Any, Any]:
         )
     pairs, _ = checked_pairs(data.edge_index, data.num_nodes)
     by_edge = strengths.detach().cpu().double().numpy()[data.batch.cpu().numpy()[pairs[0]]]
+    by_edge **= 1 / (checked_order(order) + 1)  # the weights enter TV to that power
     weight = checked_weight(edge_weight, pairs.shape[1])
     return 1.0, by_edge if weight is None else by_edge * weight
 

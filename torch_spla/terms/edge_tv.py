@@ -1,6 +1,7 @@
 """Total variation on a graph."""
 
 import copy
+import functools
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -15,12 +16,13 @@ from .. import arguments
 from ..errors import SamplingWarning
 from ..kernels import edges as kernels
 from ..kernels.backend import uses_numba
-from ..kernels.dual_solver import DualSolver
+from ..kernels.dual_solver import DualSolver, sparse_prox
 from ..kernels.edges import Edges
 from ..kernels.updates import Step
 from .base import ChainTerm
-from .edge_list import edge_list, own_weight, weigh_by_graph
+from .edge_list import checked_order, edge_list, own_weight, weigh_by_graph
 from .edge_stream import EdgeStream
+from .higher_order import DifferenceRows, difference_matrix
 
 METHODS = ("auto", "sweep", "parallel", "exact")
 MAX_MATCHINGS = 8  # in torch operations, "auto" sweeps only graphs with no more than these
@@ -40,6 +42,11 @@ def _contiguous(x: Tensor) -> Iterator[Tensor]:
         x.copy_(dense)
 
 
+def _is_followed(value: Any) -> bool:
+    """Whether it may be a Pyro model's latent."""
+    return isinstance(value, Tensor) and (value.requires_grad or not arguments.has_values(value))
+
+
 class EdgeTV(ChainTerm):
     """G(x) = lam * sum over edges {u, v} of weight * |x_u - x_v|, for `x` of `[nodes, *features]`.
 
@@ -57,6 +64,8 @@ class EdgeTV(ChainTerm):
             "parallel" moves all edges at once, by clip((x_u - x_v) / (deg u + deg v), -t, t).
             "exact" is the full prox of the sum (ProxLA), by a dual solver on the CPU. "auto" sweeps
             on the CPU, and elsewhere if the edges fall into at most 8 matchings.
+        order: 1 penalises the Laplacian of x at each node, and 2 the Laplacian's difference along
+            each edge. "sweep" then needs the CPU, and there is no `batch_size` or `stream`.
         coupled: an edge costs the Euclidean norm of its difference of features, not their sum.
         stream: take each step's edges from this iterable of `edge_index` batches, or PyG loader.
             They are weighted so that the target stays the TV of the whole `edge_index`.
@@ -70,6 +79,7 @@ class EdgeTV(ChainTerm):
     target: Tensor
     weight: Tensor | None
     degree: Tensor
+    higher: DifferenceRows | None
 
     def __init__(
         self,
@@ -80,6 +90,7 @@ class EdgeTV(ChainTerm):
         batch_size: int | None = None,
         method: str = "auto",
         *,
+        order: int = 0,
         coupled: bool = False,
         stream: Iterable[Any] | None = None,
         reduce: str | None = None,
@@ -94,6 +105,11 @@ class EdgeTV(ChainTerm):
         takes_batches = batch_size is not None or stream is not None
         if takes_batches and method == "exact":
             raise ValueError("method='exact' uses every edge, so it takes no batch_size or stream")
+        self.order = checked_order(order)
+        if self.order and (takes_batches or (coupled and method == "exact")):
+            raise ValueError(
+                f"order={order} takes no batch_size or stream, and method='exact' only uncoupled"
+            )
         strength = arguments.weights("lam", lam)
         if strength.numel() != 1:
             raise ValueError(f"lam must be one number, got shape {list(strength.shape)}")
@@ -109,6 +125,11 @@ class EdgeTV(ChainTerm):
         self.stream = None if stream is None else EdgeStream(stream, listed)
         for name in ("source", "target", "weight", "degree"):
             self.register_buffer(name, getattr(listed, name), persistent=False)
+        self._has_moving_weights = _is_followed(edge_weight)
+        self.higher = None
+        if self.order:
+            edges = Edges(listed.source, listed.target, listed.weight, 1.0)
+            self.higher = DifferenceRows(difference_matrix(edges, listed.num_nodes, self.order))
         if isinstance(edge_index, Tensor) and not edge_index.is_cpu:
             self.follow(edge_index)
 
@@ -119,8 +140,10 @@ class EdgeTV(ChainTerm):
         For a `Batch`, `lam` may be one value for each graph.
         """
         weight = options.pop("edge_weight") if "edge_weight" in options else own_weight(data)
-        lam, weight = weigh_by_graph(data, lam, weight)
-        return cls(data.edge_index, lam, weight, data.num_nodes, **options)
+        strength, weights = weigh_by_graph(data, lam, weight, options.get("order", 0))
+        term = cls(data.edge_index, strength, weights, data.num_nodes, **options)
+        term._has_moving_weights |= strength is not lam and any(map(_is_followed, (lam, weight)))
+        return term
 
     @property
     def num_edges(self) -> int:
@@ -147,19 +170,34 @@ class EdgeTV(ChainTerm):
     def forward(self, x: Tensor) -> Tensor:
         self.check_shape(x.shape)
         edges = self.edges(x.device, 1.0)
-        gaps = edges.differences(x.reshape(len(x), math.prod(x.shape[1:])))
+        gaps = (self.higher or edges.differences)(x.reshape(len(x), math.prod(x.shape[1:])))
         sizes = torch.linalg.vector_norm(gaps, dim=1, keepdim=True) if self.coupled else gaps.abs()
-        weighted = sizes if edges.weight is None else sizes * edges.weight.to(x.dtype)[:, None]
-        return self.setting("lam", x) * weighted.sum()
+        if edges.weight is not None and not self.order:
+            sizes = sizes * edges.weight.to(x.dtype)[:, None]
+        return self.setting("lam", x) * sizes.sum()
+
+    def log_normaliser(self, x: Tensor) -> Tensor:
+        if self._has_moving_weights:
+            raise NotImplementedError("it has no closed form in the edges' weights")
+        return self._homogeneous(x, self._rank * math.prod(x.shape[1:]))
+
+    @functools.cached_property
+    def _rank(self) -> int:
+        edges = Edges(self.source.cpu(), self.target.cpu(), None, 1.0)
+        roots = kernels.component_roots(edges, self._min_nodes)
+        return int(np.count_nonzero(roots != np.arange(len(roots))))
 
     def second_moments(self, x: Tensor) -> Tensor:
         if self.stream is not None:
             raise ValueError("a stream's batches are not known to be independent. Use batch_size")
         if self.runs_in_parallel(x):
             raise ValueError("moving all edges at once is not a prox. Use method='sweep'")
+        features = 1 if self.coupled else math.prod(x.shape[1:])
+        if self.higher is not None:
+            squares = self.higher.square_norms().cpu().double() * features * float(self.lam) ** 2
+            return squares.sqrt().sum().square() if self.method == "exact" else squares
         strength = torch.full((self.num_edges,), float(self.lam), dtype=torch.float64)
         strength *= 1 if self.weight is None else self.weight.cpu()
-        features = 1 if self.coupled else math.prod(x.shape[1:])
         if self.method == "exact":  # one part, steepest if all the edges at each node pull one way
             ends = torch.cat([self.source, self.target]).cpu()
             pull = strength.new_zeros(len(x)).index_add(0, ends, strength.repeat(2))
@@ -181,6 +219,8 @@ class EdgeTV(ChainTerm):
         """What `method` comes to for this tensor."""
         if self.method != "auto" or uses_numba(x):
             return self.method == "parallel"
+        if self.order:
+            return True
         return self.batch_size is not None or len(self._matchings) - 1 > MAX_MATCHINGS
 
     def prox_chains_(self, x: Tensor, step: Step) -> None:
@@ -202,7 +242,9 @@ class EdgeTV(ChainTerm):
         """`prox_chains_(x, step)` as a function of whether to reverse it, if it is a CPU sweep."""
         dense = x.movedim(0, -1)
         sweeps = type(self) is EdgeTV and self.method in ("auto", "sweep") and not self.stochastic
-        if not (sweeps and self.num_edges and uses_numba(x) and dense.is_contiguous()):
+        if self.order or not (
+            sweeps and self.num_edges and uses_numba(x) and dense.is_contiguous()
+        ):
             return None
         if isinstance(step, Tensor):
             step = step.reshape(x.shape[1], -1)[:, 0]
@@ -213,6 +255,13 @@ class EdgeTV(ChainTerm):
     def _prox_(self, rows: Tensor, edges: Edges, step: Step, matchings: Sequence[int]) -> None:
         if self.method == "exact":
             self._solve_(rows, edges, step)
+        elif self.higher is not None:
+            if self.runs_in_parallel(rows):
+                self.higher.parallel_(rows, edges.scale, step, self.coupled)
+            elif rows.is_cpu and rows.dtype.itemsize >= 4:
+                self.higher.sweep_(rows, edges.scale, step, self.coupled, self._back)
+            else:
+                raise ValueError(f"order={self.order} sweeps only in float32 or float64 on the CPU")
         elif self.runs_in_parallel(rows):
             is_whole = self.batch_size is None and self.stream is None
             degree = self.degree if is_whole else kernels.degrees(edges, len(rows))
@@ -227,15 +276,24 @@ class EdgeTV(ChainTerm):
         steps = torch.as_tensor(step, dtype=torch.float64, device="cpu").expand(len(rows))
         columns = rows if self.coupled else rows.view(len(rows), 1, -1)
         for column in columns.unbind(2) if steps.any() else ():
-            solver = DualSolver(column.cpu().double().numpy(), on_cpu, steps.numpy().copy())
-            if not solver.solve(self.tolerance * solver.first_gap, self.max_iterations):
+            x, is_solved = self._solved(column.cpu().double().numpy(), on_cpu, steps.numpy().copy())
+            if not is_solved:
                 warnings.warn(
                     f"the exact prox did not bring the duality gap to tolerance={self.tolerance} "
                     f"in max_iterations={self.max_iterations}. Raise either.",
                     SamplingWarning,
                     stacklevel=2,
                 )
-            column.copy_(torch.from_numpy(solver.x).to(column.dtype))
+            column.copy_(torch.from_numpy(x).to(column.dtype))
+
+    def _solved(self, y: np.ndarray, edges: Edges, steps: np.ndarray) -> tuple[np.ndarray, bool]:
+        if self.higher is None:
+            solver = DualSolver(y, edges, steps)
+            return solver.x, solver.solve(self.tolerance * solver.first_gap, self.max_iterations)
+        matrix = edges.scale * self.higher.matrix(len(y))
+        max_gap = self.tolerance * np.abs(matrix @ y).sum()
+        x, is_solved = sparse_prox(y[:, 0], 1 / steps, matrix, max_gap, self.max_iterations)
+        return x[:, None], is_solved
 
     def _next_edges(self, device: torch.device) -> tuple[Edges, Sequence[int]]:
         """This step's edges for all the chains, and the bounds of their matchings."""
@@ -261,7 +319,11 @@ class EdgeTV(ChainTerm):
         return batch, range(0, size * chains + 1, chains)
 
     def _subgradient(self, x: Tensor, edges: Edges) -> Tensor:
-        return kernels.subgradient(_by_node(x), edges, self.coupled).movedim(-1, 0).reshape(x.shape)
+        if self.higher is None:
+            slope = kernels.subgradient(_by_node(x), edges, self.coupled)
+        else:
+            slope = edges.scale * self.higher.subgradient(_by_node(x), self.coupled)
+        return slope.movedim(-1, 0).reshape(x.shape)
 
     def subgradient_chains(self, x: Tensor) -> Tensor:
         return self._subgradient(x, self.edges(x.device))

@@ -1,5 +1,6 @@
 """Priors that act on each element alone."""
 
+import math
 from typing import Any
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from .. import arguments
 from ..kernels.updates import Step, shrink_
-from .base import ChainTerm
+from .base import ChainTerm, log_where_positive
 
 
 class ElementwiseTerm(ChainTerm):
@@ -50,6 +51,9 @@ class L1(ElementwiseTerm):
     def forward(self, x: Tensor) -> Tensor:
         return (self._strength(x) * (x - self.setting("center", x)).abs()).sum()
 
+    def log_normaliser(self, x: Tensor) -> Tensor:
+        return -log_where_positive(self._strength(x) / 2, x).expand(x.shape).sum()
+
     def prox_chains_(self, x: Tensor, step: Step) -> None:
         center = self.setting("center", x)
         shrink_(x.sub_(center), step * self._strength(x)).add_(center)
@@ -71,6 +75,10 @@ class Gaussian(ElementwiseTerm):
 
     def forward(self, x: Tensor) -> Tensor:
         return ((x - self.setting("center", x)) / self.setting("scale", x)).square().sum() / 2
+
+    def log_normaliser(self, x: Tensor) -> Tensor:
+        width = self.setting("scale", x) * math.sqrt(2 * math.pi)
+        return log_where_positive(width, x).expand(x.shape).sum()
 
     def prox_chains_(self, x: Tensor, step: Step) -> None:
         center = self.setting("center", x)
@@ -96,6 +104,12 @@ class ElasticNet(ElementwiseTerm):
 
     def forward(self, x: Tensor) -> Tensor:
         return (self.setting("l1", x) * x.abs() + self.setting("l2", x) * x.square() / 2).sum()
+
+    def log_normaliser(self, x: Tensor) -> Tensor:
+        l1, l2 = (self.setting(name, x) + x.new_zeros(()) for name in ("l1", "l2"))
+        root = (2 * l2.where(l2 > 0, 1)).sqrt()
+        both = (torch.special.erfcx(l1 / root) * (2 * math.sqrt(math.pi)) / root).log()
+        return both.where(l2 > 0, -log_where_positive(l1 / 2, x)).expand(x.shape).sum()
 
     def prox_chains_(self, x: Tensor, step: Step) -> None:
         shrink_(x, step * self.setting("l1", x)).div_(1 + step * self.setting("l2", x))

@@ -1,6 +1,7 @@
 """Total variation on chains and grids."""
 
 import copy
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -42,6 +43,10 @@ class GridTV(ChainTerm):
     def forward(self, x: Tensor) -> Tensor:
         sizes = (x.diff(dim=dim).abs().sum() for dim in from_end(self.dim, x.shape))
         return self.setting("lam", x) * sum(sizes, x.new_zeros(()))
+
+    def log_normaliser(self, x: Tensor) -> Tensor:
+        grids = x.numel() // max(math.prod(x.shape[d] for d in from_end(self.dim, x.shape)), 1)
+        return self._homogeneous(x, x.numel() - grids)
 
     def second_moments(self, x: Tensor) -> Tensor:
         edges = sum(_pairs(x, *matching)[0].numel() for matching in self._matchings(x[None]))

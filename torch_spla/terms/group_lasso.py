@@ -86,6 +86,9 @@ class GroupLasso(ChainTerm):
         zero = squares == 0  # where the root's slope is infinite
         return (self.setting("lam", x) * squares.masked_fill(zero, 1).sqrt() * ~zero).sum()
 
+    def log_normaliser(self, x: Tensor) -> Tensor:
+        return self._homogeneous(x, self._squares(x.new_ones(1, *x.shape)))
+
     def second_moments(self, x: Tensor) -> Tensor:
         has_members = self._squares(torch.ones_like(x)[None]) > 0
         return (torch.as_tensor(self.lam, dtype=torch.float64).cpu() ** 2 * has_members.cpu()).sum()

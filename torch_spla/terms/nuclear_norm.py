@@ -36,6 +36,9 @@ class NuclearNorm(ChainTerm):
         total = torch.linalg.svdvals(_matrices(x[None])).sum().to(x.dtype)
         return self.setting("lam", x) * total + (0 * x).sum()  # NaN if `x` is not finite
 
+    def log_normaliser(self, x: Tensor) -> Tensor:
+        return self._homogeneous(x, x.numel())
+
     def second_moments(self, x: Tensor) -> float:
         return float(self.setting("lam", x)) ** 2 * min(x.flatten(1).shape)
 

@@ -23,6 +23,9 @@ class Subgradient(ChainTerm):
     def forward(self, x: Tensor) -> Tensor:
         return self.term(x)
 
+    def log_normaliser(self, x: Tensor) -> Tensor:
+        return self.term.log_normaliser(x)
+
     def check_shape(self, shape: torch.Size) -> None:
         self.term.check_shape(shape)
 

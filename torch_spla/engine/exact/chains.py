@@ -156,7 +156,7 @@ class ExactChains(TargetChains):
 
         block, reported = self.layout.split(torch.cat(points, 1)), None
         if store is not None:
-            store.add_block(by_draw(reported := self.report(block)))
+            store.add_block(by_draw(reported := self.report(block)), count)
         for name, x in by_draw(self.summed(block, reported)).items():
             sums[name].add_draws(x)
 

@@ -5,28 +5,38 @@ from typing import NamedTuple
 import numpy as np
 
 from ..operands import Edges
+from ..trend_operands import TILE
 from . import loops
 from .edges import edge_arrays
 
 
 class Neighbours(NamedTuple):
-    """Rows of even length: a node with an odd number of neighbours also lists itself."""
+    """A row for each of `visits`. A node with an odd number of neighbours also lists itself."""
 
+    visits: np.ndarray
     starts: np.ndarray
     neighbours: np.ndarray
     weight: np.ndarray  # empty for ones
 
 
-def list_neighbours(edges: Edges, degree: np.ndarray) -> Neighbours:
-    """For edges on the CPU, and each node's number of them."""
-    arrays, starts = edge_arrays(edges), np.zeros(len(degree) + 1, np.int64)
-    np.cumsum(degree + (degree & 1), out=starts[1:])
+def list_neighbours(edges: Edges, degree: np.ndarray, size: int) -> Neighbours:
+    """Of the first `size` nodes, for edges on the CPU and each node's number of them.
+
+    Rows of one length follow one another, so that the processor can predict where each ends.
+    """
+    arrays, lengths = edge_arrays(edges), degree[:size] + (degree[:size] & 1)
+    tiles = np.pad(lengths.clip(max=254).astype(np.uint8), (0, -size % TILE), constant_values=255)
+    order = tiles.reshape(-1, TILE).argsort(1, kind="stable")
+    visits = (order + np.arange(0, size, TILE)[:, None]).ravel()[:size].astype(np.int32)
+    starts, places = np.zeros(size + 1, np.int64), np.empty(size, np.int64)
+    np.cumsum(lengths[visits], out=starts[1:])
+    places[visits] = starts[:-1]
     nodes = np.empty(starts[-1], np.int32)
     weight = np.zeros(len(nodes) if arrays.weight.size else 0, arrays.weight.dtype)
-    loops.topology.list_neighbours(arrays, starts[:-1].copy(), nodes, weight)
-    odd = np.flatnonzero(degree & 1)
-    nodes[starts[odd + 1] - 1] = odd
-    return Neighbours(starts, nodes, weight)
+    loops.topology.list_neighbours(arrays, places, nodes, weight)
+    odd = np.flatnonzero(degree[:size] & 1)
+    nodes[places[odd]] = odd
+    return Neighbours(visits, starts, nodes, weight)
 
 
 def order_by_key(keys: np.ndarray) -> np.ndarray:

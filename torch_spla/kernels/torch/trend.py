@@ -1,4 +1,4 @@
-"""Trend filtering's passes in plain torch, on one block of chains and one piece."""
+"""Trend filtering's passes in plain torch, on one piece."""
 
 import numpy as np
 import torch
@@ -10,8 +10,8 @@ from ..trend_operands import Pass, TrendMemory
 from .updates import normal_like
 
 
-def pieces(starts: np.ndarray, in_lockstep: bool = False) -> np.ndarray:
-    return np.array([[0, 0, len(starts) - 1]])
+def pieces(starts: np.ndarray) -> np.ndarray:
+    return np.array([0, len(starts) - 1])
 
 
 def zeros(shape: tuple[int, ...], like: Tensor) -> Tensor:
@@ -19,12 +19,12 @@ def zeros(shape: tuple[int, ...], like: Tensor) -> Tensor:
 
 
 def across_chains(values: Tensor) -> tuple[Tensor, Tensor]:
-    mean = values[0].mean(1)
-    return mean, (values[0] - mean[:, None]).square_().sum(1) / (op.CHAINS - 1)
+    mean = values.mean(1)
+    return mean, (values - mean[:, None]).square_().sum(1) / (op.CHAINS - 1)
 
 
 def _owners(m: TrendMemory[Tensor]) -> Tensor:
-    return torch.repeat_interleave(m.starts.diff(), output_size=len(m.neighbours))
+    return m.visits.long().repeat_interleave(m.starts.diff(), output_size=len(m.neighbours))
 
 
 def set_reach(memory: TrendMemory[Tensor], squares: Tensor) -> None:
@@ -37,7 +37,7 @@ def _rounded(gap: Tensor, pace: Tensor) -> Tensor:
 
 
 def _gather(m: TrendMemory[Tensor], owners: Tensor, source: int, law: int) -> Tensor:
-    field = m.fields[source, 0]
+    field = m.fields[source]
     gap = field.index_select(0, owners).sub_(field.index_select(0, m.neighbours))
     if law == op.ROUNDED:
         gap = _rounded(gap.mul_(m.reach[:, None]), m.chains[op.PACE])
@@ -57,7 +57,7 @@ def _data_slope(likelihood: int, nodes: Tensor, distance: Tensor) -> Tensor:
 
 
 def _run_pass(m: TrendMemory[Tensor], owners: Tensor, now: Pass, seed: int) -> None:
-    fields, nodes, sums = m.fields[:, 0, : len(m.nodes)], m.nodes.T[:, :, None], m.sums[:, 0]
+    fields, nodes, sums = m.fields[:, : len(m.nodes)], m.nodes.T[:, :, None], m.sums
     lam, precision, pace = m.chains
     found = _gather(m, owners, now.source, op.LINEAR if now.action == op.BEND else now.law)
     if now.action == op.BEND:
@@ -68,7 +68,7 @@ def _run_pass(m: TrendMemory[Tensor], owners: Tensor, now: Pass, seed: int) -> N
     x = fields[now.here]
     distance = x - nodes[op.ANCHOR]
     if len(m.shift):
-        distance += m.shift[0]
+        distance += m.shift
     unscaled = _data_slope(m.likelihood, nodes, distance)
     data, prior = unscaled * precision, found * lam
     slope = data + prior
@@ -83,18 +83,48 @@ def _run_pass(m: TrendMemory[Tensor], owners: Tensor, now: Pass, seed: int) -> N
             sums[op.FIRST] += offset
             sums[op.SECOND] += offset * offset
         if now.slot >= 0:
-            m.draws[now.slot] = x.to(m.offset.dtype) * m.unit + m.offset[:, None]
+            draw = (x.to(m.offset.dtype) * m.unit + m.offset[:, None]).to(m.draws.dtype)
+            m.draws[now.slot, m.places if len(m.places) else slice(None)] = draw
         return
-    m.totals[0] += torch.stack([x * found, distance * unscaled]).sum(1, dtype=m.totals.dtype)
+    m.totals[0] = torch.stack([x * found, distance * unscaled]).sum(1, dtype=m.totals.dtype)
     if now.target >= 0:
         fields[now.target], fields[op.SPARE] = prior, data
     if now.adds:
         offset = x - nodes[op.CENTRE]
         sums[op.VIRIAL] += offset * slope
-        m.moments[0] += torch.stack([slope * slope, data, prior, offset * data], 1).sum(2)
+        m.moments.add_(torch.stack([slope * slope, data, prior, offset * data], 1).sum(2))
+
+
+def _log_prior(scales: Tensor, logs: Tensor) -> Tensor:
+    distance = logs - scales[:, op.MIDDLE, None]
+    place = (distance / (distance.abs() + scales[:, op.WIDTH, None]) + 1) * (op.TABLE_STEPS / 2)
+    cell = place.long().clamp(0, op.TABLE_STEPS - 1)
+    below, above = (scales.gather(1, cell + (op.TABLE + end)) for end in (0, 1))
+    return below * (cell + 1 - place) + above * (place - cell)
+
+
+def _redraw_scales(m: TrendMemory[Tensor], now: Pass, seed: int) -> None:
+    power, jump, suited = m.scales.T[: op.SUITED + 1, :, None]
+    pull = m.totals.sum(0)
+    pull[op.MISFIT] /= 2
+    logs = m.chains[: op.PACE].to(pull.dtype).log()
+    prior = _log_prior(m.scales, logs)
+    noise = normal_like(pull.new_empty(op.SCALE_MOVES, 2, *logs.shape), Key(seed, now.step, 1))
+    for way, chance in (noise * 0.5**0.5).erf():
+        change = jump * way
+        proposed = _log_prior(m.scales, logs + change)
+        gain = proposed - prior + power * change - pull * logs.exp() * change.expm1()
+        accepted = chance.abs() < gain.exp()
+        logs, prior = logs + change * accepted, proposed.where(accepted, prior)
+    m.chains[: op.PACE] = m.history[now.slot] = logs.exp().where(jump > 0, m.chains[: op.PACE])
+    lam, precision = (logs.exp() / suited).where(jump > 0, 1)
+    m.chains[op.PACE] = 1 / lam.maximum(precision.sqrt()).clamp_min(1)
 
 
 def run(memory: TrendMemory[Tensor], program: np.ndarray, seed: int) -> None:
     owners = _owners(memory)
-    for row in program.tolist():
-        _run_pass(memory, owners, Pass(*row), seed)
+    for now in map(Pass._make, program.tolist()):
+        if now.action == op.SCALES:
+            _redraw_scales(memory, now, seed)
+        else:
+            _run_pass(memory, owners, now, seed)

@@ -57,12 +57,27 @@ def _box_muller(radius_bits: Any, angle_bits: Any) -> Any:
 
 
 @inline
-def normals(seed: int, step: int, stream: int, start: int) -> Any:
-    """Four vectors: the noise at positions `start` to `start + BLOCK`, a multiple of BLOCK."""
+def random_words(seed: int, step: int, stream: int, start: int) -> Any:
+    """Four vectors, for the positions `start` to `start + BLOCK`, a multiple of BLOCK."""
     lanes = lane_numbers(LANES)
     zero = lanes ^ lanes
     counter = start >> 2
     # The high bits of long runs and of huge tensors share one word.
     high = (counter >> 32) ^ ((step >> 32) << 8)
-    a, b, c, d = philox((lanes + counter, zero + step, zero + stream, zero + high), seed)
+    return philox((lanes + counter, zero + step, zero + stream, zero + high), seed)
+
+
+@inline
+def nearly_normal(bits: Any) -> Any:
+    """From the high 16 bits: a law on (-3, 3) with the first seven moments of the normal."""
+    u = (convert(bits & 0xFFFF0000, np.float32) + 2.0**15) * 2.0**-31
+    u2 = u * u
+    u4 = u2 * u2
+    u8 = u4 * u4
+    return u * (1.4829499 - 0.105373 * u4 + 1.6098389 * (u8 * u8))
+
+
+@inline
+def normals(seed: int, step: int, stream: int, start: int) -> Any:
+    a, b, c, d = random_words(seed, step, stream, start)
     return _box_muller(a, b) + _box_muller(c, d)

@@ -13,7 +13,8 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.core.typing import templates
+from numba.extending import lower_builtin, models, register_model
 
 intrinsic: Any = extending.intrinsic  # Numba's own annotation counts the typing context
 _INT32 = ir.IntType(32)
@@ -45,39 +46,43 @@ def _broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: Vecto
     return _shuffle(builder, single, [0] * wanted.lanes)
 
 
+def _lowered(emit: Callable[..., Any]) -> Callable[..., Any]:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        a, b = (
+            _broadcast(context, builder, value, given, signature.return_type)
+            for value, given in zip(values, signature.args, strict=True)
+        )
+        return emit(builder, a, b)
+
+    return generate
+
+
+def _signature(left: Any, right: Any) -> Any:
+    vector = left if isinstance(left, Vector) else right
+    return vector(left, right) if isinstance(vector, Vector) else None
+
+
 def _lanewise(emit: Callable[..., Any]) -> Any:
     """An intrinsic of two operands, at least one of them a vector."""
-
-    @intrinsic
-    def operation(_: Any, left: Any, right: Any) -> Any:
-        vector = left if isinstance(left, Vector) else right
-
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            a, b = (
-                _broadcast(context, builder, value, given, vector)
-                for value, given in zip(values, signature.args, strict=True)
-            )
-            return emit(builder, a, b)
-
-        return vector(left, right), generate
-
-    return operation
+    return intrinsic(lambda _, left, right: (_signature(left, right), _lowered(emit)))
 
 
 def _define_operator(operators: tuple[Any, Any], on_floats: str | None, on_ints: str) -> None:
+    """Lowered in place. An `overload` would compile a function for each pair of types."""
+
     def emit(builder: Any, a: Any, b: Any) -> Any:
         if isinstance(a.type.element, ir.IntType):
             return getattr(builder, on_ints)(a, b)
         return getattr(builder, str(on_floats))(a, b, flags=["contract"])
 
-    operation = _lanewise(emit)
-
-    def resolve(left, right):  # type: ignore[no-untyped-def]  # Numba compares the annotations
-        if isinstance(left, Vector) or isinstance(right, Vector):
-            return lambda left, right: operation(left, right)
+    class Typing(templates.AbstractTemplate):
+        def generic(self, operands: Any, keywords: Any) -> Any:
+            return _signature(*operands)
 
     for python_operator in operators:
-        overload(python_operator, jit_options={"forceinline": True})(resolve)
+        templates.infer_global(python_operator)(Typing)
+        for kinds in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+            lower_builtin(python_operator, *kinds)(_lowered(emit))
 
 
 _define_operator((operator.add, operator.iadd), "fadd", "add")
@@ -102,7 +107,7 @@ def _times_sign(builder: Any, a: Any, b: Any) -> Any:
 times_sign = _lanewise(_times_sign)
 
 
-def _call_llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
+def call_llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
     signature = ir.FunctionType(result, [value.type for value in values])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
 
@@ -114,7 +119,7 @@ def _suffix(vector: Vector) -> str:
 @intrinsic
 def sqrt(_: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _call_llvm(builder, f"llvm.sqrt.{_suffix(vector)}", values[0].type, values[0])
+        return call_llvm(builder, f"llvm.sqrt.{_suffix(vector)}", values[0].type, values[0])
 
     return vector(vector), generate
 
@@ -204,22 +209,17 @@ def convert(_: Any, vector: Any, kind: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any, vector: Vector) -> Any:
-    element = _element(context, builder, signature, values)
+    element = element_address(context, builder, signature, values)
     return builder.bitcast(element, context.get_value_type(vector).as_pointer())
-
-
-def _count(lanes: Any) -> int:
-    """A number of lanes is a constant, or the length of a tuple."""
-    return len(lanes) if isinstance(lanes, types.BaseTuple) else lanes.literal_value
 
 
 @intrinsic(prefer_literal=True)
 def zeros(_: Any, array: Any, lanes: Any) -> Any:
-    vector = Vector(array.dtype, _count(lanes))
+    vector = Vector(array.dtype, lanes.literal_value)
     return vector(array, lanes), lambda context, *_: context.get_value_type(vector)(None)
 
 
-def _element(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def element_address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     return builder.gep(data, [context.cast(builder, values[1], signature.args[1], types.intp)])
 
@@ -230,7 +230,7 @@ def at(_: Any, array: Any, index: Any) -> Any:
     result = types.int64 if isinstance(array.dtype, types.Integer) else array.dtype
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value = builder.load(_element(context, builder, signature, values))
+        value = builder.load(element_address(context, builder, signature, values))
         return context.cast(builder, value, array.dtype, result)
 
     return result(array, index), generate
@@ -240,7 +240,7 @@ def at(_: Any, array: Any, index: Any) -> Any:
 def put(_: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         cast = context.cast(builder, values[2], value, array.dtype)
-        builder.store(cast, _element(context, builder, signature, values))
+        builder.store(cast, element_address(context, builder, signature, values))
 
     return types.void(array, index, value), generate
 
@@ -248,7 +248,7 @@ def put(_: Any, array: Any, index: Any, value: Any) -> Any:
 @intrinsic(prefer_literal=True)
 def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     """`array.flat[index : index + lanes]` of a contiguous array, with no bounds check."""
-    vector = Vector(array.dtype, _count(lanes))
+    vector = Vector(array.dtype, lanes.literal_value)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values, vector), align=1)
@@ -288,12 +288,12 @@ def trailing_zeros(_: Any, bits: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start loading the cache line of `array.flat[index]`, to be written soon."""
+    """Start loading the cache line of `array.flat[index]`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address = _address(context, builder, signature, values, Vector(array.dtype, 1))
-        hints = (_INT32(1), _INT32(3), _INT32(1))  # for writing, to keep, as data
+        hints = (_INT32(0), _INT32(3), _INT32(1))  # for reading, to keep, as data
         pointer = builder.bitcast(address, cgutils.voidptr_t)
-        _call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, *hints)
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, *hints)
 
     return types.void(array, index), generate

@@ -148,9 +148,10 @@ def list_neighbours(edges: EdgeArrays, places: Integers, nodes: Integers, weight
     for edge in range(edges.source.size):
         u, v = at(edges.source, edge), at(edges.target, edge)
         for _ in range(2):
-            place = at(places, u)
-            put(places, u, place + 1)
-            put(nodes, place, v)
-            if weight.size:
-                put(weight, place, at(edges.weight, edge))
+            if u < places.size:
+                place = at(places, u)
+                put(places, u, place + 1)
+                put(nodes, place, v)
+                if weight.size:
+                    put(weight, place, at(edges.weight, edge))
             u, v = v, u

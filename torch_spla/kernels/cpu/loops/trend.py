@@ -1,6 +1,6 @@
 """The passes of trend filtering, many in one call. `kernels/trend_operands.py` describes them.
 
-`lanes` is a tuple as long as a block is wide, so that the width is known to the compiler.
+A tile's gathers, its noise and its moves are separate loops, each of which fits the registers.
 """
 
 from typing import Any
@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from ... import trend_operands as op
+from ...trend_operands import CHAINS, TILE
+from . import team
 from .arguments import Floats, Integers
 from .compiler import inline, kernel
-from .philox import BLOCK, LANES, normals
+from .philox import nearly_normal, random_words
 from .simd import (
     at,
     convert,
@@ -20,178 +22,289 @@ from .simd import (
     minimum,
     prefetch,
     put,
+    sqrt,
     store,
     times_sign,
     total,
     zeros,
 )
 
-_AHEAD = 32  # neighbours; graphs that are large enough for one wide block are fetched ahead
+COUNTER = 16  # integers from one counter to the next, so that they share no cache line
+_SPINS = 2000
+_BOTH = 2 * CHAINS
+_CACHED_NODES, _AHEAD = 16_384, 48  # a larger graph is fetched so many neighbours ahead
+_LAM, _PRECISION, _PACE = op.LAM * CHAINS, op.PRECISION * CHAINS, op.PACE * CHAINS
 
 
 @inline
-def _gap(m: Any, base: int, own: Any, k: int, lanes: Any) -> Any:
-    if len(lanes) == op.CHAINS:
-        prefetch(m.fields, base + at(m.neighbours, min(k + _AHEAD, m.neighbours.size - 1)) * 16)
-    return own - load(m.fields, base + at(m.neighbours, k) * len(lanes), lanes)
+def _rounding(m: Any) -> Any:
+    pace = load(m.chains, _PACE, CHAINS)
+    return 0 - pace, pace, (1 + op.OVERSHOOT) / pace, op.OVERSHOOT / (pace * pace * pace)
 
 
 @inline
 def _rounded(gap: Any, rounding: Any) -> Any:
+    """Two factors, so that a sum takes their product in one instruction."""
     low, high, linear, cubic = rounding
     clipped = minimum(maximum(gap, low), high)
-    return clipped * (linear - cubic * (clipped * clipped))
+    return clipped, linear - cubic * (clipped * clipped)
 
 
 @inline
-def _gather(m: Any, base: int, node: int, law: int, rounding: Any, lanes: Any) -> Any:
-    own = load(m.fields, base + node * len(lanes), lanes)
-    even = odd = zeros(m.fields, lanes)  # two sums, so that neither waits for the other
-    first, end = at(m.starts, node), at(m.starts, node + 1)
-    if law == op.ROUNDED and not m.weight.size:
-        while first < end:
-            even += _rounded(_gap(m, base, own, first, lanes) * at(m.reach, first), rounding)
-            odd += _rounded(_gap(m, base, own, first + 1, lanes) * at(m.reach, first + 1), rounding)
-            first += 2
-    elif law == op.SIGN and not m.weight.size:
-        while first < end:
-            even += times_sign(1, _gap(m, base, own, first, lanes))
-            odd += times_sign(1, _gap(m, base, own, first + 1, lanes))
-            first += 2
-    while first < end:
-        gap = _gap(m, base, own, first, lanes)
-        weight = at(m.weight, first) if m.weight.size else np.float32(1)
-        if law == op.ROUNDED:
-            even += _rounded(gap * at(m.reach, first), rounding) * weight
-        elif law == op.SIGN:
-            even += times_sign(weight, gap)
-        else:
-            even += gap * (weight * weight)
-        first += 1
-    return even + odd
+def _gather(m: Any, low: int, high: int, source: int, law: int, found: Floats) -> None:
+    field, neighbours, reach, weights = m.fields[source], m.neighbours, m.reach, m.weight
+    rounding, k = _rounding(m), at(m.starts, low)
+    last = neighbours.size - _AHEAD if len(m.nodes) > _CACHED_NODES else 0
+    fetched, is_plain = k, law == op.ROUNDED and not weights.size
+    for visit in range(low, high):
+        node, end = at(m.visits, visit), at(m.starts, visit + 1)
+        own = load(field, node * CHAINS, CHAINS)
+        even = odd = zeros(field, CHAINS)  # two sums, so that neither waits for the other
+        while k < end:
+            stop = min(end, k + _AHEAD)
+            while fetched < min(stop, last):
+                prefetch(field, at(neighbours, fetched + _AHEAD) * CHAINS)
+                prefetch(field, at(neighbours, fetched + _AHEAD + 1) * CHAINS)
+                fetched += 2
+            while is_plain and k < stop:
+                a = own - load(field, at(neighbours, k) * CHAINS, CHAINS)
+                b = own - load(field, at(neighbours, k + 1) * CHAINS, CHAINS)
+                a, of_a = _rounded(a * at(reach, k), rounding)
+                b, of_b = _rounded(b * at(reach, k + 1), rounding)
+                even, odd, k = even + a * of_a, odd + b * of_b, k + 2
+            while k < stop:
+                gap = own - load(field, at(neighbours, k) * CHAINS, CHAINS)
+                weight = at(weights, k) if weights.size else np.float32(1)
+                if law == op.ROUNDED:
+                    gap, factor = _rounded(gap * at(reach, k), rounding)
+                    even += gap * factor * weight
+                elif law == op.SIGN:
+                    even += times_sign(weight, gap)
+                else:
+                    even += gap * (weight * weight)
+                k += 1
+        store(found, (node - low) * CHAINS, even + odd)
 
 
 @inline
-def _data_slope(m: Any, node: int, distance: Any) -> Any:
-    size = at(m.nodes, 8 * node + op.SIZE)
+def _data_slope(m: Any, node: int, x: Any) -> Any:
+    """The slope, and the distance from the anchor."""
+    size, distance = at(m.nodes, 8 * node + op.SIZE), x - at(m.nodes, 8 * node + op.ANCHOR)
+    if m.shift.size:
+        distance += load(m.shift, node * CHAINS, CHAINS)
     if m.likelihood == op.GAUSSIAN:
-        return distance * size
+        return distance * size, distance
     mean = exp(minimum(maximum(distance, -op.MAX_EXPONENT), op.MAX_EXPONENT))
     if m.likelihood == op.BINOMIAL:
         mean = mean / (mean + 1)
-    return mean * size - at(m.nodes, 8 * node + op.COUNT)
+    return mean * size - at(m.nodes, 8 * node + op.COUNT), distance
 
 
 @inline
-def _add(array: Floats, index: int, values: Any, lanes: Any) -> None:
-    store(array, index, load(array, index, lanes) + convert(values, array.dtype))
+def _add(array: Floats, index: int, values: Any) -> None:
+    store(array, index, load(array, index, CHAINS) + convert(values, array.dtype))
 
 
 @inline
-def _add_total(array: Floats, index: int, values: Any) -> None:
-    put(array, index, at(array, index) + total(values))
+def _fill_noise(noise: Floats, low: int, high: int, seed: int, step: int) -> None:
+    """A word serves two nodes."""
+    for first in range(0, (high - low) * CHAINS, 8 * CHAINS):
+        i = first
+        for word in random_words(seed, step, 0, (low * CHAINS + first) // 2):
+            store(noise, i, convert(nearly_normal(word), noise.dtype))
+            store(noise, i + CHAINS, convert(nearly_normal(word << 16), noise.dtype))
+            i += 2 * CHAINS
 
 
 @inline
-def _run_pass(m: Any, piece: int, row: Any, seed: int, noise: Floats, lanes: Any) -> None:
-    action, law, source, target, here, adds, step, slot = row
-    block, low, high = m.pieces[piece, 0], m.pieces[piece, 1], m.pieces[piece, 2]
-    width, size = len(lanes), len(m.nodes)
-    field, summed = m.fields.size // len(m.fields), size * op.CHAINS
-    own = block * m.fields.shape[2] * width
-    lam = load(m.chains, op.LAM * op.CHAINS + block * width, lanes)
-    precision = load(m.chains, op.PRECISION * op.CHAINS + block * width, lanes)
-    pace = load(m.chains, op.PACE * op.CHAINS + block * width, lanes)
-    rounding = (0 - pace, pace, (1 + op.OVERSHOOT) / pace, op.OVERSHOOT / (pace * pace * pace))
-    gathered = op.LINEAR if action == op.BEND else law
+def _move(m: Any, low: int, high: int, here: int, target: int, scratch: Floats) -> None:
+    fields, nodes, velocities = m.fields, m.nodes, op.VELOCITY * m.fields.shape[1] * CHAINS
+    pace, precision = load(m.chains, _PACE, CHAINS), load(m.chains, _PRECISION, CHAINS)
+    lam = load(m.chains, _LAM, CHAINS)
     for node in range(low, high):
-        if action == op.MOVE and node & (op.TILE - 1) == 0:
-            for first in range(0, min(op.TILE, high - node) * width, BLOCK):
-                a, b, c, d = normals(seed, step, block, node * width + first)
-                store(noise, first, a)
-                store(noise, first + LANES, b)
-                store(noise, first + 2 * LANES, c)
-                store(noise, first + 3 * LANES, d)
-        found = _gather(m, source * field + own, node, gathered, rounding, lanes)
-        i, j, k = own + node * width, (block * size + node) * width, 8 * node
-        if action <= op.BEND:
-            if action == op.BEND and law == op.SIGN:
-                found = times_sign(1, found)
-            elif action == op.BEND:
-                found = _rounded(found * at(m.nodes, k + op.REACH), rounding)
-            store(m.fields, target * field + i, found)
-            continue
-        x = load(m.fields, here * field + i, lanes)
-        distance = x - at(m.nodes, k + op.ANCHOR)
-        if m.shift.size:
-            distance += load(m.shift, j, lanes)
-        data = _data_slope(m, node, distance)
-        slope = data * precision + found * lam
-        if action == op.MOVE:
-            stride = pace * at(m.nodes, k + op.STRIDE)
-            kicked = load(m.fields, op.VELOCITY * field + i, lanes) - stride * slope
-            fresh = convert(load(noise, (node & (op.TILE - 1)) * width, lanes), m.fields.dtype)
-            fresh *= at(m.nodes, k + op.SPREAD)
-            velocity = kicked * at(m.nodes, k + op.MOMENTUM) + fresh
-            x += (kicked + velocity) * (stride * 0.5)
-            store(m.fields, op.VELOCITY * field + i, velocity)
-            store(m.fields, target * field + i, x)
-            if adds:
-                offset = x - at(m.nodes, k + op.CENTRE)
-                _add(m.sums, op.FIRST * summed + j, offset, lanes)
-                _add(m.sums, op.SECOND * summed + j, offset * offset, lanes)
-            if slot >= 0:
-                draw = convert(x, m.offset.dtype) * m.unit + at(m.offset, node)
-                place = (slot * size + node) * op.CHAINS + block * width
-                store(m.draws, place, convert(draw, m.draws.dtype))
-            continue
-        _add(m.totals, (2 * piece + op.VARIATION) * width, x * found, lanes)  # TV is homogeneous
-        _add(m.totals, (2 * piece + op.MISFIT) * width, distance * data, lanes)
-        data *= precision
+        i, j, k = node * CHAINS, (node - low) * CHAINS, 8 * node
+        x, stride = load(fields, here + i, CHAINS), pace * at(nodes, k + op.STRIDE)
+        slope = _data_slope(m, node, x)[0] * precision + load(scratch, j, CHAINS) * lam
+        kicked = load(fields, velocities + i, CHAINS) - stride * slope
+        fresh = load(scratch, TILE * CHAINS + j, CHAINS) * at(nodes, k + op.SPREAD)
+        velocity = kicked * at(nodes, k + op.MOMENTUM) + fresh
+        store(fields, velocities + i, velocity)
+        store(fields, target + i, x + (kicked + velocity) * (stride * 0.5))
+
+
+@inline
+def _record(m: Any, low: int, high: int, target: int, slot: int) -> None:
+    for node in range(low, high):
+        x = load(m.fields, target + node * CHAINS, CHAINS)
+        offset = x - at(m.nodes, 8 * node + op.CENTRE)
+        _add(m.sums, (op.FIRST * len(m.nodes) + node) * CHAINS, offset)
+        _add(m.sums, (op.SECOND * len(m.nodes) + node) * CHAINS, offset * offset)
+        if slot >= 0:
+            draw = convert(x, m.offset.dtype) * m.unit + at(m.offset, node)
+            place = at(m.places, node) if m.places.size else node
+            store(m.draws, (slot * len(m.nodes) + place) * CHAINS, convert(draw, m.draws.dtype))
+
+
+@inline
+def _keep(m: Any, low: int, high: int, now: Any, found: Floats) -> None:
+    action, law, target, _, _ = now
+    rounding = _rounding(m)
+    for node in range(low, high):
+        value = load(found, (node - low) * CHAINS, CHAINS)
+        if action == op.BEND and law == op.SIGN:
+            value = times_sign(1, value)
+        elif action == op.BEND:
+            value, factor = _rounded(value * at(m.nodes, 8 * node + op.REACH), rounding)
+            value *= factor
+        store(m.fields, target + node * CHAINS, value)
+
+
+@inline
+def _measure(m: Any, low: int, high: int, now: Any, found: Floats, totals: int) -> None:
+    _, _, target, here, adds = now
+    lam, precision = load(m.chains, _LAM, CHAINS), load(m.chains, _PRECISION, CHAINS)
+    variation = misfit = zeros(m.totals, CHAINS)
+    for node in range(low, high):
+        i = node * CHAINS
+        x, pull = load(m.fields, here + i, CHAINS), load(found, i - low * CHAINS, CHAINS)
+        data, distance = _data_slope(m, node, x)
+        variation += convert(x * pull, m.totals.dtype)  # TV is homogeneous
+        misfit += convert(distance * data, m.totals.dtype)
+        data, prior = data * precision, pull * lam
         if target >= 0:
-            store(m.fields, target * field + i, found * lam)
-            store(m.fields, op.SPARE * field + i, data)
+            store(m.fields, target + i, prior)
+            store(m.fields, op.SPARE * m.fields.shape[1] * CHAINS + i, data)
         if adds:
-            offset, k = x - at(m.nodes, k + op.CENTRE), 4 * (block * size + node)
-            _add(m.sums, op.VIRIAL * summed + j, offset * slope, lanes)
-            _add_total(m.moments, k + op.FISHER, slope * slope)
-            _add_total(m.moments, k + op.DATA_SLOPE, data)
-            _add_total(m.moments, k + op.PRIOR_SLOPE, found * lam)
-            _add_total(m.moments, k + op.DATA_VIRIAL, offset * data)
+            offset, slope = x - at(m.nodes, 8 * node + op.CENTRE), data + prior
+            _add(m.sums, op.VIRIAL * len(m.nodes) * CHAINS + i, offset * slope)
+            k = 4 * node
+            for value in (slope * slope, data, prior, offset * data):
+                put(m.moments, k, at(m.moments, k) + total(value))
+                k += 1
+    _add(m.totals, totals + op.VARIATION * CHAINS, variation)
+    _add(m.totals, totals + op.MISFIT * CHAINS, misfit)
+
+
+@inline
+def _log_prior(scales: Floats, row: int, log: float) -> float:
+    distance = log - at(scales, row + op.MIDDLE)
+    place = (distance / (abs(distance) + at(scales, row + op.WIDTH)) + 1) * (op.TABLE_STEPS / 2)
+    cell = max(min(int(place), op.TABLE_STEPS - 1), 0)
+    below, above = at(scales, row + op.TABLE + cell), at(scales, row + op.TABLE + cell + 1)
+    return below * (cell + 1 - place) + above * (place - cell)
+
+
+@inline
+def _redraw_scales(m: Any, seed: int, step: int, slot: int, noise: Floats) -> None:
+    stiffest = zeros(m.chains, CHAINS) + 1
+    for kind in range(2):
+        row = kind * m.scales.shape[1]
+        jump, power = at(m.scales, row + op.JUMP), at(m.scales, row + op.POWER)
+        if not jump:
+            continue
+        for move in range(0, op.SCALE_MOVES, 2):
+            i = 2 * move * CHAINS
+            for word in random_words(seed, step, 1 + kind, i):
+                store(noise, i, convert(convert(word, np.float32) * 2.0**-31, noise.dtype))
+                i += CHAINS
+        for chain in range(CHAINS):
+            pull = 0.0
+            for piece in range(len(m.totals)):
+                pull += at(m.totals, (2 * piece + kind) * CHAINS + chain) / (1 + kind)
+            value = np.float64(at(m.chains, kind * CHAINS + chain))
+            log = np.log(value)
+            for i in range(chain, 2 * op.SCALE_MOVES * CHAINS, 2 * CHAINS):
+                change = jump * at(noise, i)
+                growth = np.expm1(change)
+                gain = _log_prior(m.scales, row, log + change) - _log_prior(m.scales, row, log)
+                if abs(at(noise, i + CHAINS)) < np.exp(
+                    gain + power * change - pull * value * growth
+                ):
+                    log, value = log + change, value + value * growth
+            put(m.chains, kind * CHAINS + chain, value)
+            put(m.history, (2 * slot + kind) * CHAINS + chain, value)
+        ratio = load(m.chains, kind * CHAINS, CHAINS) / at(m.scales, row + op.SUITED)
+        stiffest = maximum(stiffest, sqrt(ratio) if kind else ratio)
+    store(m.chains, _PACE, 1 / stiffest)
+
+
+@inline
+def _run_pass(m: Any, piece: int, program: Integers, row: int, seed: int, scratch: Floats) -> None:
+    field, noise = m.fields.shape[1] * CHAINS, scratch[TILE * CHAINS :]
+    action, law, source = at(program, row), at(program, row + 1), at(program, row + 2)
+    target, here = at(program, row + 3) * field, at(program, row + 4) * field
+    adds, step, slot = at(program, row + 5), at(program, row + 6), at(program, row + 7)
+    if action == op.SCALES:
+        if piece == 0:
+            _redraw_scales(m, seed, step, slot, noise)
+        return
+    if action == op.SLOPE:
+        store(m.totals, 2 * piece * CHAINS, zeros(m.totals, _BOTH))
+    end, now = at(m.pieces, piece + 1), (action, law, target, here, adds)
+    for low in range(at(m.pieces, piece), end, TILE):
+        high = min(low + TILE, end)
+        _gather(m, low, high, source, op.LINEAR if action == op.BEND else law, scratch)
+        if action == op.MOVE:
+            _fill_noise(noise, low, high, seed, step)
+            _move(m, low, high, here, target, scratch)
+            if adds:
+                _record(m, low, high, target, slot)
+        elif action == op.SLOPE:
+            _measure(m, low, high, now, scratch, 2 * piece * CHAINS)
+        else:
+            _keep(m, low, high, now, scratch)
 
 
 @kernel
 def run(
-    start: int, stop: int, m: Any, program: Integers, seed: int, noise: Floats, lanes: Any
+    start: int, stop: int, m: Any, program: Integers, seed: int, scratch: Floats, counters: Integers
 ) -> None:
-    """All the passes of `program` on each of the pieces `start` to `stop`, in turn."""
-    for piece in range(start, stop):
-        for i in range(0, program.size, 8):
-            p = program
-            row = (at(p, i), at(p, i + 1), at(p, i + 2), at(p, i + 3))
-            rest = (at(p, i + 4), at(p, i + 5), at(p, i + 6), at(p, i + 7))
-            _run_pass(m, piece, row + rest, seed, noise, lanes)
+    """Each pass on the pieces `start` to `stop`, and then on any that no other thread has begun.
+
+    `counters` has the passes begun on each piece, and last the pieces ended in all. No thread waits
+    for another to arrive, only for work that has been begun.
+    """
+    count = len(m.pieces) - 1
+    for number in range(len(program)):
+        ended = 0
+        for turn in range(count):
+            piece = start + turn if start + turn < stop else (stop - 1 - turn) % count
+            place = piece * COUNTER
+            is_free = team.read(counters, place) == number
+            if is_free and team.raise_to(counters, place, number + 1) == number:
+                _run_pass(m, piece, program, 8 * number, seed, scratch)
+                ended += 1
+        team.add(counters, count * COUNTER, ended)
+        spins = 0
+        while team.read(counters, count * COUNTER) < (number + 1) * count:
+            spins += 1
+            if spins > _SPINS:
+                team.give_way()
 
 
 @kernel
-def across_chains(
-    start: int, stop: int, values: Floats, mean: Floats, variance: Floats, lanes: Any
-) -> None:
-    """Each node's mean and sample variance over the chains of `values[blocks, nodes, width]`."""
-    width, last = len(lanes), values.size - values.shape[1] * len(lanes)
-    for node in range(start, stop):  # one block counts twice
-        a, b = load(values, node * width, lanes), load(values, last + node * width, lanes)
-        centre = total(a + b) / (2 * width)
-        a, b = a - centre, b - centre
+def across_chains(start: int, stop: int, values: Floats, mean: Floats, variance: Floats) -> None:
+    """Each node's mean and sample variance over the chains of `values[nodes, CHAINS]`."""
+    for node in range(start, stop):
+        row = load(values, node * CHAINS, CHAINS)
+        centre = total(row) / CHAINS
+        row -= centre
         put(mean, node, centre)
-        put(variance, node, total(a * a + b * b) * (op.CHAINS / (op.CHAINS - 1) / (2 * width)))
+        put(variance, node, total(row * row) / (CHAINS - 1))
 
 
 @kernel
 def set_reach(
-    start: int, stop: int, starts: Integers, neighbours: Integers, squares: Floats, reach: Floats
+    start: int,
+    stop: int,
+    visits: Integers,
+    starts: Integers,
+    neighbours: Integers,
+    squares: Floats,
+    reach: Floats,
 ) -> None:
     """An edge's zone is the root of the sum of its ends' `squares`."""
-    for node in range(start, stop):
-        for k in range(at(starts, node), at(starts, node + 1)):
-            put(reach, k, 1 / np.sqrt(at(squares, node) + at(squares, at(neighbours, k))))
+    for visit in range(start, stop):
+        own = at(squares, at(visits, visit))
+        for k in range(at(starts, visit), at(starts, visit + 1)):
+            put(reach, k, 1 / np.sqrt(own + at(squares, at(neighbours, k))))

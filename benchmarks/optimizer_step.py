@@ -1,15 +1,21 @@
-"""The cost of `step()` with `L1`, gradients given."""
+"""The cost of `step()` with the gradients given, and the memory that collecting draws takes."""
 
 import math
+import multiprocessing
+import resource
+import tempfile
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 
+import psutil
 import torch
 
-from torch_spla import L1, SPLASampler
+from torch_spla import L1, Gaussian, SPLASampler
 
 from .report import duration, figure, seconds_of_each, seconds_per_call, table
 
 LR, LAM = 1e-4, 1.0
+LARGE = [(25_000, 1000), *[(1000, 1000), (1000,)] * 25]
 
 
 def resnet18_shapes():
@@ -64,7 +70,55 @@ def _row(label, shapes):
     return [label, duration(ours), *(f"{duration(t)} ({figure(t / ours)}×)" for t in peers)]
 
 
+def _large_network():
+    """50 million parameters, half of them in one table, as in a small language model."""
+    params = [torch.randn(shape, requires_grad=True) for shape in LARGE]
+    for p in params:
+        p.grad = torch.randn_like(p)
+    return params
+
+
+def _beside_adamw():
+    params, prior = _large_network(), [Gaussian(1.0)]
+    samplers = {
+        '`lr="auto"`, after warm-up': SPLASampler(params, terms=prior, warmup_steps=1),
+        '`lr="auto"`, first half of warm-up': SPLASampler(params, terms=prior),
+        '`lr="auto"`, second half': SPLASampler(params, terms=prior, warmup_steps=24),
+        "a numeric `lr`, with momentum": SPLASampler(params, LR, prior, momentum=0.9),
+    }
+    for _ in range(12):
+        samplers['`lr="auto"`, second half'].step()
+    steps = [torch.optim.AdamW(params, fused=True).step, *(s.step for s in samplers.values())]
+    adamw, *ours = seconds_of_each(steps, 5)
+    rows = zip(samplers, ours, strict=True)
+    return [
+        ["fused `AdamW`", duration(adamw)],
+        *([n, f"{duration(t)} ({t / adamw:.2f}×)"] for n, t in rows),
+    ]
+
+
+def _bytes_of_collecting(lr):
+    """In a process of its own: the peak with a folder, over the memory without a collector."""
+    params = _large_network()
+    sampler = SPLASampler(params, lr, [Gaussian(1.0)], momentum=0.9, warmup_steps=1)
+    sampler.step()
+    before = psutil.Process().memory_info().rss
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True):
+        collector = sampler.collect(folder=folder)
+        for _ in range(5):
+            sampler.step()
+        collector.posterior()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    return (peak - before) / sum(p.numel() for p in params)
+
+
 def run(options):
     header = ["parameters", "ours", "with momentum", "plain torch", "`SGD`", "`posteriors` SGLD"]
     rows = [_row("one tensor, 4 million", [(4_000_000,)]), _row("ResNet-18", resnet18_shapes())]
-    return table(header, rows)
+    large = []
+    for lr in ("auto", LR):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+            added = pool.submit(_bytes_of_collecting, lr).result()
+        large.append([f"collecting into a folder, `lr={lr!r}`", f"{added:.1f} bytes a parameter"])
+    large = table(["50 million parameters under `Gaussian`", "cost"], _beside_adamw() + large)
+    return f"{table(header, rows)}\n\n{large}"

@@ -1,19 +1,27 @@
-"""A network on scikit-learn's digits under a group-lasso prior, beside the same one under SGD."""
+"""A network's posterior on scikit-learn's digits, beside an ensemble trained with Adam."""
 
 import argparse
-import copy
-import warnings
+import time
 from pathlib import Path
 
 import torch
 from matplotlib.figure import Figure
 from sklearn.datasets import load_digits
 from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 
-from torch_spla import Gaussian, GroupLasso, SPLASampler, average_predictions
+from torch_spla import Gaussian, average_predictions, sample_module
 from torch_spla.atomic import atomic_write
 
-BATCH, TRAINING_ROWS = 100, 1200
+BATCH, TRAINING_ROWS, MEMBERS, PRIOR_SD = 100, 1200, 4, 3.0
+
+
+def build():
+    return nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 10))
+
+
+def loss(net, batch):
+    return nn.functional.cross_entropy(net(batch[0]), batch[1])
 
 
 def load_data():
@@ -24,26 +32,28 @@ def load_data():
     return (x[train], y[train]), (x[test], y[test])
 
 
-def train(net, optimizer, x, y, epochs):
-    for _ in range(epochs):
-        for rows in torch.randperm(len(y)).split(BATCH):
-            optimizer.zero_grad()
-            nn.functional.cross_entropy(net(x[rows]), y[rows]).backward()
-            optimizer.step()
+def posterior_average(training, x, steps):
+    loader = DataLoader(TensorDataset(*training), BATCH, shuffle=True)
+    posterior = sample_module(build, loss, loader, Gaussian(PRIOR_SD), steps, MEMBERS)
+    return average_predictions(build(), posterior, x, transform=nn.Softmax(1))
 
 
-def sample(net, x, y, epochs):
-    sampler = SPLASampler(net.named_parameters(), 1e-4, momentum=0.9, num_data=len(y), seed=0)
-    # One group for each unit's incoming weights, so that the prior can switch whole units off.
-    sampler.register(GroupLasso(12.0), ["0.weight", "2.weight"])
-    sampler.register(Gaussian(1.0), ["0.bias", "2.bias"])
-    steps = epochs * len(y) // BATCH
-    collector = sampler.collect(net, warmup_steps=steps // 3, thin=max(1, steps // 300))
-    train(net, sampler, x, y, epochs)
-    # A network's weights are not identified, so their diagnostics always object.
-    with warnings.catch_warnings(record=True):
-        warnings.simplefilter("always")
-        return collector.posterior()
+def ensemble(training, x, steps):
+    """The same prior as weight decay, and as many gradients."""
+    torch.manual_seed(0)
+    total = 0
+    for _ in range(MEMBERS):
+        net = build()
+        decay = 1 / (PRIOR_SD**2 * TRAINING_ROWS)
+        adam = torch.optim.Adam(net.parameters(), 0.01, weight_decay=decay, fused=True)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(adam, steps)
+        for rows in torch.randint(TRAINING_ROWS, (steps, BATCH)):
+            adam.zero_grad()
+            loss(net, [part[rows] for part in training]).backward()
+            adam.step()
+            schedule.step()
+        total += net.eval()(x).softmax(1).detach()
+    return total / MEMBERS
 
 
 def calibration(probabilities, y, bins=10):
@@ -72,7 +82,7 @@ def plot(predictions, y):
         share, confidence, accuracy = calibration(probabilities, y)
         curve.scatter(confidence, accuracy, 15 + 300 * share, colour, alpha=0.7, label=name)
         wrong = probabilities.max(1).values[probabilities.argmax(1) != y]
-        mistakes.hist(wrong, bins=10, range=(0, 1), color=colour, alpha=0.5, label=name)
+        mistakes.hist(wrong, 10, range=(0, 1), color=colour, histtype="step", lw=2, label=name)
     curve.set(title="Calibration (area: rows)", xlabel="confidence", ylabel="accuracy")
     mistakes.set(title="Confidence when wrong", xlabel="confidence", ylabel="test rows")
     mistakes.legend()
@@ -81,24 +91,16 @@ def plot(predictions, y):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--epochs", type=int, default=600)
+    parser.add_argument("--epochs", type=int, default=400)
     parser.add_argument("--out", type=Path, default=Path("out"))
     options = parser.parse_args(argv)
     training, (x, y) = load_data()
-    torch.manual_seed(0)
-    net = nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 10))
-    baseline = copy.deepcopy(net)
-    sgd = torch.optim.SGD(baseline.parameters(), 0.05, momentum=0.9, weight_decay=1e-4)
-    train(baseline, sgd, *training, options.epochs)
-    posterior = sample(net, *training, options.epochs)
-    predictions = {
-        "posterior average": average_predictions(net, posterior, x, transform=nn.Softmax(1)),
-        "SGD": baseline(x).softmax(1).detach(),
-    }
-    results = {name: scores(probabilities, y) for name, probabilities in predictions.items()}
-    for name, found in results.items():
-        print(f"{name}: " + ", ".join(f"{key} {value:.3f}" for key, value in found.items()))
-    print("The diagnostics of the weights say:", *posterior.problems()[:2], sep="\n- ")
+    steps, predictions, results = options.epochs * TRAINING_ROWS // BATCH, {}, {}
+    for name, method in (("posterior average", posterior_average), ("Adam ensemble", ensemble)):
+        began = time.perf_counter()
+        predictions[name] = method(training, x, steps)
+        results[name] = scores(predictions[name], y) | {"seconds": time.perf_counter() - began}
+        print(f"{name}: " + ", ".join(f"{key} {value:.3f}" for key, value in results[name].items()))
     options.out.mkdir(parents=True, exist_ok=True)
     with atomic_write(options.out / "digits.png") as file:
         plot(predictions, y).savefig(file, dpi=110)

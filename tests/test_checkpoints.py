@@ -106,7 +106,7 @@ def edited(change):
         (lambda: build(terms=False)[1].state_dict(), "it has 1 terms"),
         (lambda: torch.optim.SGD(build()[0].parameters()).state_dict(), "not a whole state"),
         (lambda: {}, "not a whole state"),
-        (lambda: edited(lambda _, group: group["spla"].update(version=2)), "version 2"),
+        (lambda: edited(lambda _, group: group["spla"].update(version=99)), "version 99"),
         (lambda: edited(lambda _, group: group["spla"]["terms"][2].clear()), "a term refused"),
         (lambda: edited(lambda _, group: group.update(lr=-1)), "lr"),
         (lambda: edited(lambda s, _: s["state"][1].update(velocity=torch.ones(9))), "velocity"),

@@ -40,12 +40,15 @@ def sampler(monkeypatch):
     """Stands in for trend_filter: the mean is y, the sd 0.01, and few draws are stored."""
     state = SimpleNamespace(error=None, partial=True, warning=None)
 
-    def trend_filter(edge_index, y, sigma, lam, **options):
-        state.call = SimpleNamespace(edge_index=edge_index, sigma=sigma, lam=lam, **options)
+    def trend_filter(edge_index, y, sigma, lam, edge_weight, seed, **options):
+        state.call = SimpleNamespace(sigma=sigma, lam=lam, edge_weight=edge_weight, seed=seed)
+        vars(state.call).update(options)
+        y = torch.as_tensor(y)
         ones = torch.ones_like(y)
         posterior = SimpleNamespace(
             mean={"x": y.nan_to_num()},
             std={"x": ones / 100},
+            get_samples=lambda: {"x": y.expand(20, -1)},
             num_chains=2,
             num_draws=10,
             info={"lam": 0.25, "steps": 100},

@@ -17,8 +17,9 @@ def test_graph_counts(tmp_path):
     assert (tmp_path / "graph_counts.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.filterwarnings("ignore:.*kinetic temperature")
 def test_digits(tmp_path):
-    results = digits.main(["--epochs", "40", "--out", str(tmp_path)])
+    results = digits.main(["--epochs", "25", "--out", str(tmp_path)])
     assert min(found["accuracy"] for found in results.values()) > 0.93
     assert (tmp_path / "digits.png").exists()
 

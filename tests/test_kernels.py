@@ -12,7 +12,7 @@ from torch_spla import L1, EdgeTV, SPLASampler, torch_kernels
 from torch_spla.engine.chains import chains_innermost
 from torch_spla.kernels.randomness import Key
 from torch_spla.kernels.threads import split_range
-from torch_spla.kernels.updates import Rule, normal_like, update_, update_with_noise_
+from torch_spla.kernels.updates import Rule, Shrinkage, normal_like, update_, update_with_noise_
 
 DTYPES = st.sampled_from([torch.float32, torch.float64])
 
@@ -21,19 +21,29 @@ DTYPES = st.sampled_from([torch.float32, torch.float64])
     size=st.integers(1, 300),
     dtype=DTYPES,
     momentum=st.sampled_from([None, 0.0, 0.9]),
-    l1=st.sampled_from([0.0, 2.0]),
+    prior=st.sampled_from([(0.0,), (2.0,), (0.0, 3.0, 0.5), (1.0, 2.0, "tensor")]),
+    offset=st.sampled_from([0, 37]),
     per_element=st.booleans(),
     source=st.sampled_from(["grad", "proposal", None]),
 )
-def test_update_agrees_with_plain_torch(size, dtype, momentum, l1, per_element, source):
+def test_update_agrees_with_plain_torch(size, dtype, momentum, prior, offset, per_element, source):
+    prior = Shrinkage(*(torch.randn(size, dtype=dtype) if v == "tensor" else v for v in prior))
     x, given_, velocity = torch.randn(3, 2, size, dtype=dtype)
     rule = Rule(torch.rand(size, dtype=dtype) if per_element else 0.1, momentum, 0.7, 3.0)
     source = "grad" if momentum is None and source == "proposal" else source
     key, results = Key(5, 6, 7), []
-    for update, randomness in ((update_, key), (update_with_noise_, normal_like(x, key))):
+    noise = normal_like(x.new_empty(offset + x.numel()), key)[offset:].view_as(x)
+    for update, randomness in ((update_, key._replace(offset=offset)), (update_with_noise_, noise)):
         moved, w = x.clone(), velocity.clone()
         options = {source: given_.clone()} if source else {}
-        update(moved, randomness, rule, l1=l1, velocity=None if momentum is None else w, **options)
+        update(
+            moved,
+            randomness,
+            rule,
+            prior=prior,
+            velocity=None if momentum is None else w,
+            **options,
+        )
         results.append((moved, w))
     torch.testing.assert_close(*results)
 

@@ -21,7 +21,8 @@ from .terms.linear_losses import AbsoluteLoss, HingeLoss, QuantileLoss
 from .terms.nuclear_norm import NuclearNorm
 from .terms.subgradient import Subgradient
 from .training.gathering import gather_chains
-from .training.prediction import average_predictions
+from .training.modules import sample_module
+from .training.prediction import average_predictions, iter_predictions, predictive_posterior
 
 __version__ = "0.1.0"
 
@@ -50,8 +51,11 @@ __all__ = [
     "average_predictions",
     "check_prox",
     "gather_chains",
+    "iter_predictions",
+    "predictive_posterior",
     "read_graph",
     "sample",
+    "sample_module",
     "theory",
     "torch_kernels",
     "trend_filter",

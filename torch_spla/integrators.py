@@ -24,7 +24,7 @@ from torch import Tensor
 from .kernels.backend import uses_numba
 from .kernels.cpu.updates import BoundUpdate
 from .kernels.randomness import Key, seeded
-from .kernels.updates import Rule, Step, descend_, update_
+from .kernels.updates import NO_SHRINKAGE, Rule, Step, descend_, update_
 from .terms.base import ProxTerm, map_chains
 from .terms.edge_tv import EdgeTV
 from .terms.stein import Field, field_inside
@@ -49,22 +49,22 @@ def step_(
     constraints = [term for term in terms if term.constraint]
     several = len(constraints) > 1 and rule.temperature > 0
     before = (x.clone(), None if velocity is None else velocity.clone()) if several else None
-    l1 = 0.0
+    prior = NO_SHRINKAGE
     # Under momentum the fused pass comes after the other terms, and without it before them.
     fusable = 0 if velocity is None else -1
-    if proxes and (lam := proxes[fusable].fused_l1) is not None:
-        l1 = lam
+    if proxes and (fused := proxes[fusable].shrinkage(x)) is not None:
+        prior = fused
         del proxes[fusable]
 
     if velocity is None:
-        finite = update_(x, source, rule, grad, l1)
+        finite = update_(x, source, rule, grad, prior)
         prox_chain_(x, proxes, rule.lr, key)
     elif proxes:
         proposal = descend_(x.clone(), grad, rule)
         prox_chain_(proposal, proxes, rule.lr, key)
-        finite = update_(x, source, rule, None, l1, velocity, proposal)
+        finite = update_(x, source, rule, None, prior, velocity, proposal)
     else:
-        finite = update_(x, source, rule, grad, l1, velocity)
+        finite = update_(x, source, rule, grad, prior, velocity)
 
     for index, term in enumerate(constraints, start=len(proxes)):
         with _stream_of(term, key, index, x.device):
@@ -87,12 +87,15 @@ class BoundStep:
     def __init__(
         self, x: Tensor, velocity: Tensor, terms: Sequence[ProxTerm], rule: Rule, limit: Step
     ) -> None:
-        l1 = terms[-1].fused_l1 if terms else None
-        self._update, self._lr = BoundUpdate(x, velocity, rule, limit, l1 or 0.0), rule.lr
+        prior = terms[-1].shrinkage(x) if terms else None
+        self._update, self._lr = (
+            BoundUpdate(x, velocity, rule, limit, prior or NO_SHRINKAGE),
+            rule.lr,
+        )
         proposal = self._update.proposal
         self._proxes = [
             (term, term.bind_sweep(proposal, rule.lr) if isinstance(term, EdgeTV) else None)
-            for term in (terms if l1 is None else terms[:-1])
+            for term in (terms if prior is None else terms[:-1])
         ]
 
     @staticmethod
@@ -146,11 +149,6 @@ class Slope(NamedTuple):
     total: Tensor
     unknown: Tensor | float
     field: Field | None = None  # what the bias check uses in place of `total` between walls
-
-    def cpu(self) -> "Slope":
-        unknown = self.unknown.cpu() if isinstance(self.unknown, Tensor) else self.unknown
-        field = None if self.field is None else Field(*(part.cpu() for part in self.field))
-        return Slope(self.total.cpu(), unknown, field)
 
 
 def slope(x: Tensor, grad: Tensor | None, terms: Sequence[ProxTerm], key: Key) -> Slope:

@@ -1,8 +1,11 @@
 """SPLA as a `torch.optim.Optimizer`."""
 
 import copy
+import os
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -10,6 +13,7 @@ from torch import Tensor
 
 from . import arguments, integrators
 from .engine.driver import Run
+from .engine.options import AUTO
 from .errors import DivergenceError, SamplingWarning
 from .kernels.randomness import Key
 from .kernels.updates import Rule
@@ -18,17 +22,19 @@ from .posterior.result import Posterior, warn_of
 from .terms.base import ProxTerm, term_list
 from .training import checkpoint
 from .training.collector import DrawCollector
-from .training.groups import each_parameter, named, rule_of
+from .training.groups import each_parameter, named, rule_of, with_numeric_lr
 from .training.registry import TermRegistry
 from .training.sampler_chain import NOTHING_TRAINABLE, Loss, SamplerChain
 from .training.state import ParameterStates, gradient
 from .training.surroundings import Surroundings
+from .training.tuner import DEFAULT_WARMUP, Tuner
 
 
 class SPLASampler(torch.optim.Optimizer):
     """Samples exp(-(F + G_1 + ... + G_n) / temperature): F is the loss, each G_i a `ProxTerm`.
 
-    With `momentum=None` a step is Algorithm 1 of Salim, Kovalev and Richtarik (2019):
+    With `lr="auto"` the first `warmup_steps` steps find a mode and a step size for each element.
+    With a numeric `lr` and no momentum, a step is Algorithm 1 of Salim, Kovalev and Richtarik:
 
         x <- prox_n o ... o prox_1 (x - lr * grad F(x) + sqrt(2 * lr * temperature) * noise)
 
@@ -38,33 +44,46 @@ class SPLASampler(torch.optim.Optimizer):
     Args:
         params: whatever `torch.optim` takes, or a dict of name -> tensor. A group may have its own
             `lr`, `momentum`, `temperature`, `num_data` and `terms`.
-        lr: the step size.
+        lr: the step size, or "auto". A group then has `lr=1`, which a scheduler may scale.
         terms: applied, in order, to each trainable parameter whose group has no `terms`.
-        momentum: None, or a number in [0, 1).
+        momentum: None, or a number in [0, 1). Under "auto", None means 0.98.
         temperature: 1 samples the posterior and 0 finds its mode.
         num_data: says that the loss is a mean over a mini-batch of this many rows in all. Its
             gradient is multiplied by `num_data`; the terms are not.
         seed: fixes the noise and the terms' randomness. None takes one from torch's generator.
+        warmup_steps: no draw is kept from them. Under "auto" 2,000 by default; make it about 40%
+            of the run.
     """
 
     def __init__(
         self,
         params: Any,
-        lr: float,
+        lr: float | str = AUTO,
         terms: ProxTerm | Iterable[ProxTerm] = (),
         momentum: float | None = None,
         temperature: float = 1.0,
         num_data: int | None = None,
         seed: int | None = None,
+        *,
+        warmup_steps: int | None = None,
     ) -> None:
-        defaults = {"lr": lr, "momentum": momentum, "temperature": temperature}
+        defaults = with_numeric_lr({"lr": lr, "momentum": momentum, "temperature": temperature})
         defaults["num_data"] = num_data
         rule_of(defaults)
         self.term_registry = TermRegistry(term_list(terms))
         self.steps = 0
+        self.tuner = Tuner(
+            0 if warmup_steps is None else arguments.count("warmup_steps", warmup_steps, 0)
+        )
+        self.surroundings = Surroundings(seed_was_chosen=seed is not None)
         super().__init__(named(params), defaults)
         self.seed = arguments.seed(seed)
-        self.surroundings = Surroundings(seed_was_chosen=seed is not None)
+        if warmup_steps == 0 and self.warmup_steps:
+            raise ValueError("lr='auto' needs warmup_steps above 0, in which to find its steps")
+
+    @property
+    def warmup_steps(self) -> int:
+        return self.tuner.warmup_steps
 
     @property
     def parameter_states(self) -> ParameterStates:
@@ -75,6 +94,7 @@ class SPLASampler(torch.optim.Optimizer):
         return super().__getstate__() | {
             "seed": self.seed,
             "steps": self.steps,
+            "_tuner": self.tuner.state_dict(),
             "_seed_was_chosen": self.surroundings.seed_was_chosen,
             "_default_terms": self.term_registry.default,
             "_later_terms": self.term_registry.later,
@@ -86,34 +106,49 @@ class SPLASampler(torch.optim.Optimizer):
         if "_terms" in state:  # `load_state_dict` comes through here too, without them
             held = (state.pop(key) for key in ("_default_terms", "_later_terms", "_terms"))
             self.term_registry = TermRegistry(*held)
+            self.tuner = Tuner.from_state(state.pop("_tuner")) if "_tuner" in state else Tuner(0)
             self.surroundings = Surroundings(state.pop("_seed_was_chosen"))
         super().__setstate__(state)
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that a run needs to go on bit for bit, beside the parameters and terms."""
-        saved = super().state_dict()
+        with self.register_state_dict_post_hook(SPLASampler._complete, prepend=True):
+            return super().state_dict()
+
+    def _complete(self: Any, saved: dict[str, Any]) -> None:
+        """As the first hook, so that users' hooks see all of it."""
         saved["state"] = copy.deepcopy(saved["state"])
         layout = self.term_registry.layout(self.param_groups)
-        saved["param_groups"][0][checkpoint.KEY] = checkpoint.record(self.seed, self.steps, layout)
-        return saved
+        ours = checkpoint.record(self.seed, self.steps, layout, self.tuner)
+        saved["param_groups"][0][checkpoint.KEY] = ours
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load all of a state, or raise ValueError and change nothing. Register the terms first."""
+        state_dict = copy.copy(state_dict)
+        for hook in self._optimizer_load_state_dict_pre_hooks.values():
+            changed = hook(self, state_dict)
+            state_dict = state_dict if changed is None else changed
         layout = self.term_registry.layout(self.param_groups)
         sizes = [len(group["params"]) for group in self.param_groups]
         saved = checkpoint.checked(state_dict, sizes, layout)
-        groups = checkpoint.settings(state_dict, self.defaults)
+        groups, tuner = checkpoint.settings(state_dict, self.defaults), checkpoint.tuner_of(saved)
         checkpoint.load_terms(saved, layout)
-        super().load_state_dict({"state": {}, "param_groups": groups})
+        for group, own in zip(groups, self.param_groups, strict=True):
+            group.update({key: own[key] for key in ("params", "param_names") if key in own})
+        self.__setstate__({"state": defaultdict(dict), "param_groups": groups, "tuner": tuner})
         states = checkpoint.parameter_states(state_dict)
         self.parameter_states.restore([p for _, p, _ in layout], states)
         self.seed, self.steps = saved["seed"], saved["steps"]
         self.surroundings.note_loaded_seed()
+        for after in self._optimizer_load_state_dict_post_hooks.values():
+            after(self)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if not isinstance(param_group, dict):
             raise TypeError(f"param_group must be a dict, got {type(param_group).__name__}")
-        group = {**param_group, "params": named(param_group["params"])}
+        group = with_numeric_lr({**param_group, "params": named(param_group["params"])})
+        if "lr" in group and "auto" in self.defaults:
+            group.setdefault("auto", False)
         terms = term_list(group.pop("terms", self.term_registry.default))
         rule_of(self.defaults | group)
         super().add_param_group(group)
@@ -122,6 +157,9 @@ class SPLASampler(torch.optim.Optimizer):
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
+        if group.get("auto") and not self.tuner.warmup_steps:
+            self.tuner.warmup_steps = DEFAULT_WARMUP
+        self.surroundings.keys.check(group)
 
     def register(self, term: ProxTerm, params: Any = None) -> ProxTerm:
         """Apply `term`, after those already registered, to each of `params`; and return it.
@@ -137,41 +175,55 @@ class SPLASampler(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
+        self._step()
+        return loss
+
+    @torch._disable_dynamo  # its kernels and its counters are nothing that a graph could hold
+    def _step(self) -> None:
         groups = self.param_groups
         rules = {id(group): rule_of(group) for group in groups}
         held = enumerate(each_parameter(groups))
         trainable = [(i, name, p, group) for i, (name, p, group) in held if p.requires_grad]
         if not trainable:
-            warnings.warn(NOTHING_TRAINABLE, SamplingWarning, stacklevel=2)
+            warnings.warn(NOTHING_TRAINABLE, SamplingWarning, stacklevel=5)
         moves = any(rule.lr != 0 for rule in rules.values())
         if moves:
             self.seed = self.surroundings.common_seed(groups, self.seed, self.steps)
-            self.surroundings.before_move()
+            self.surroundings.before_move(groups)
         diverged = []
         with torch.no_grad():
             for stream, name, p, group in trainable:
-                if not self._move(name, p, rules[id(group)], Key(self.seed, self.steps, stream)):
+                key = Key(self.seed, self.steps, stream)
+                if not self._move(name, p, rules[id(group)], bool(group.get("auto")), key):
                     diverged.append(name)
+            self.tuner.end_step()
         self.steps += moves
         if diverged:
             raise DivergenceError.at(self.steps, diverged[0])
         if moves:
             self.surroundings.after_move(groups)
-        return loss
 
-    def _move(self, name: str, p: Tensor, rule: Rule, key: Key) -> bool:
+    def _move(self, name: str, p: Tensor, rule: Rule, is_auto: bool, key: Key) -> bool:
         """Step one parameter. False if it was seen not to be finite."""
-        states = self.parameter_states
+        states, terms, padding = (
+            self.parameter_states,
+            self.term_registry.terms[p],
+            self.surroundings.padding,
+        )
         x = states.position(p)
-        velocity = states.velocity(p, x, rule)
+        velocity = states.get(p, x, "velocity") if is_auto or rule.momentum is not None else None
+        curvature = states.get(p, x, "curvature") if is_auto else None
         if rule.lr == 0 or not p.numel():
             return True
         grad = gradient(p, x)
         if (watched := self.surroundings.before_prox) is not None:
             watched[name] = integrators.before_prox(x, grad, rule, key)[0]
-        finite = integrators.step_(x, grad, velocity, self.term_registry.terms[p], rule, key)
-        if x.dtype != p.dtype:
-            p.copy_(x[0])
+        with padding.holding(p, x, grad) if p in padding.rows else nullcontext():
+            if velocity is not None and curvature is not None:
+                finite = self.tuner.move(x, grad, (velocity, curvature), terms, rule, key)
+            else:
+                finite = integrators.step_(x, grad, velocity, terms, rule, key)
+        states.write_back(p, x)
         return finite
 
     def collect(
@@ -181,13 +233,18 @@ class SPLASampler(torch.optim.Optimizer):
         warmup_steps: int = 0,
         thin: int = 1,
         max_bytes: int = DEFAULT_MAX_BYTES,
+        folder: str | os.PathLike[str] | None = None,
     ) -> DrawCollector:
         """From now on, after `warmup_steps` calls of `step`, keep a draw at every `thin`-th.
 
         With a `module`, draws carry its names and its floating-point buffers, as
         `average_predictions` needs. `posterior()` of the result gives the draws at any time.
+        The sampler's own warm-up is always left out. With a `folder`, each draw is a file there,
+        and those that it already holds are kept.
         """
-        collector = DrawCollector(SamplerChain(self, None), module, warmup_steps, thin, max_bytes)
+        chain = SamplerChain(self, None, module)
+        collector = DrawCollector(chain, warmup_steps, thin, max_bytes, folder)
+        self.surroundings.padding.note(module.modules() if module is not None else ())
         self.surroundings.collectors.append(collector)
         return collector
 
@@ -208,6 +265,7 @@ class SPLASampler(torch.optim.Optimizer):
         """
         num_samples = arguments.count("num_samples", num_samples)
         warmup_steps = arguments.count("warmup_steps", warmup_steps, 0)
+        warmup_steps = max(warmup_steps, self.warmup_steps - self.steps)
         thin = arguments.count("thin", thin)
         chain = SamplerChain(self, loss)
         store = DrawStore(chain.report(chain.positions()), max_bytes, num_samples)
@@ -226,6 +284,8 @@ class SPLASampler(torch.optim.Optimizer):
         chain.thin = arguments.count("thin", thin)
 
         def draw() -> dict[str, Tensor]:
+            for _ in range(self.warmup_steps - self.steps):
+                chain.step(None)
             chain.advance(1, None, None)
             return {name: x[0].clone() for name, x in chain.report(chain.positions()).items()}
 

@@ -91,12 +91,15 @@ class Run:
             self._last_draw_step = self.chains.steps
             self.tick(self.chains.steps - before)
 
+    def announce(self, phase: str) -> None:
+        self._bar.set_description(phase, refresh=False)
+
     def discard(self, count: int) -> None:
         self._advance(count, None, None)
 
     def window(self, count: int) -> dict[str, Estimates]:
         """Take `count` draws of warm-up, and return what they show."""
-        self._bar.set_description("warm-up", refresh=False)
+        self.announce("warm-up")
         self.chains.is_keeping = False
         sums = self.chains.new_sums()
         self._advance(count, sums, None)
@@ -116,7 +119,7 @@ class Run:
         self.chains.is_keeping = True
         self.sums, self.store = self.chains.new_sums(), store
         self._first_kept_step = self.chains.steps
-        self._bar.set_description("sampling", refresh=False)
+        self.announce("sampling")
 
     def keep(self, count: int) -> None:
         self._advance(count, self.sums, self.store)

@@ -88,7 +88,10 @@ class BatchedShortcut(Shortcut):
         """`loss` and `eager` take all the chains, laid out as `x`."""
         self._eager, self.compiled = eager, None
         self.description = "traced: the loss of all chains was recorded once, and is replayed"
-        tape = record(loss, x)
+        try:
+            tape = record(loss, x)
+        except RuntimeError as error:
+            raise Untraceable(f"it cannot take all chains at once ({error})") from None
         if any(operation.name == "_linalg_check_errors" for operation in tape.operations):
             raise Untraceable("one chain's failure in torch.linalg would spoil them all")
         try:

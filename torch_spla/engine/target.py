@@ -30,7 +30,7 @@ def dense(grads: Mapping[str, Tensor | None], x: Sites) -> Sites:
 
 def loop_chains(function: Callable[[Sites], Any], x: Sites) -> Any:
     """What `vmap(function)(x)` returns, for a function that gives a tensor or a dict of them."""
-    rows = zip(*(value.unbind() for value in x.values()), strict=True)
+    rows = zip(*(value.contiguous().unbind() for value in x.values()), strict=True)
     results = [function(dict(zip(x, row, strict=True))) for row in rows]
     if isinstance(results[0], dict):
         return {name: torch.stack([result[name] for result in results]) for name in results[0]}
@@ -47,6 +47,7 @@ class Target:
         self.loss, self.terms, self.vectorised = loss, terms, True
         self.kinked: set[str] = set()  # sites in which the loss itself is known not to be smooth
         self.shortcut: Shortcut | None = None
+        self._needs_rows = False  # each chain's elements side by side, as `view_as_complex` does
         self.path = "eager"  # how the gradient is evaluated, and why
 
     def _scalar(self, x: Sites) -> Tensor:
@@ -88,8 +89,13 @@ class Target:
 
     def run_eagerly(self, x: Sites, why: str) -> None:
         self.shortcut, self.path = None, f"eager: {why}"
+        two = {name: chains_innermost(torch.cat([row, row])) for name, row in x.items()}
         try:
-            self.exact_gradient({name: torch.cat([row, row]) for name, row in x.items()}, True)
+            try:
+                self.exact_gradient(two, True)
+            except RuntimeError:
+                self._needs_rows = True
+                self.exact_gradient(two, True)
         except Exception as error:  # one chain ran, so it is `vmap` that the loss does not allow
             self.vectorised = False
             line = users_line(traceback.extract_tb(error.__traceback__))
@@ -107,6 +113,7 @@ class Target:
 
     def map(self, function: Callable[[Sites], Any], x: Sites, vectorised: bool) -> Any:
         if vectorised and len(next(iter(x.values()))) > 1:
+            x = {name: value.contiguous() for name, value in x.items()} if self._needs_rows else x
             try:
                 return torch.func.vmap(function, randomness=self.randomness)(x)
             except RuntimeError:

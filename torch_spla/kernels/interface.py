@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from torch import Tensor
 
-from .operands import Edges, Rows, Rule, Step
+from .operands import AutoRule, Edges, Rows, Rule, Shrinkage, Step
 from .randomness import Key
 from .trend_operands import TrendMemory
 
@@ -48,7 +48,7 @@ class UpdateKernels(Protocol):
         key: Key,
         rule: Rule,
         grad: Tensor | None,
-        l1: float,
+        prior: Shrinkage,
         velocity: Tensor | None,
         proposal: Tensor | None,
     ) -> bool: ...
@@ -56,8 +56,26 @@ class UpdateKernels(Protocol):
     def normal_like(self, x: Tensor, key: Key) -> Tensor: ...
 
 
+class AutoUpdate(Protocol):
+    """`state` is the velocity and the curvature. They are laid out as `x`, which has no gaps."""
+
+    def __call__(
+        self,
+        x: Tensor,
+        key: Key,
+        rule: AutoRule,
+        grad: Tensor | None,
+        prior: Shrinkage,
+        state: tuple[Tensor, Tensor],
+        measures: bool,
+    ) -> Tensor | None: ...
+
+
 class Backend(NamedTuple):
     edges: EdgeKernels
     rows: RowKernels
     trend: TrendKernels
     updates: UpdateKernels
+    auto_update_: AutoUpdate | None = (
+        None  # its twin is the general way of `integrators.auto_step_`
+    )

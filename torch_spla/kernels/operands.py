@@ -15,6 +15,36 @@ class Rule(NamedTuple):
     grad_scale: float = 1.0
 
 
+class Shrinkage(NamedTuple):
+    """The term l1 * |x - center| + l2 * (x - center)^2 / 2, whose prox joins the noise's pass."""
+
+    l1: float = 0.0
+    l2: float = 0.0
+    center: float | Tensor = 0.0
+
+
+NO_SHRINKAGE = Shrinkage()
+ADAM_MOMENTUM = 0.9
+CLIP = 5.0  # times a gradient's RMS; without it one rare batch can throw a network far off
+
+
+class AutoRule(NamedTuple):
+    """A step whose size follows each element's `curvature`, the running mean of g^2 + `prior`.
+
+    A descent moves by `pace` times the mean of g over its RMS, as Adam does, and the velocity is
+    that mean. Otherwise the step is BAOAB with `lr = pace^2 * temperature / (2 * curvature)`, and
+    the velocity has unit variance.
+    """
+
+    pace: float
+    descends: bool
+    rate: float  # of the running mean; 0 freezes it
+    prior: Step
+    momentum: float
+    temperature: float
+    grad_scale: float
+
+
 class Edges(NamedTuple):
     """Edge `e` joins `source[e]` and `target[e]` (int32) and has strength `scale * weight[e]`."""
 

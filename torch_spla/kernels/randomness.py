@@ -14,10 +14,12 @@ class Key(NamedTuple):
     seed: int
     step: int
     stream: int
+    offset: int = 0  # of a shard, in the elements of the whole tensor
 
     def derive(self, purpose: int) -> int:
         """A seed below 2**63, unrelated to that of any other key or purpose."""
-        digest = hashlib.blake2b(struct.pack("<4q", *self, purpose), digest_size=8).digest()
+        words = (*self[:3], purpose, *([self.offset] if self.offset else []))
+        digest = hashlib.blake2b(struct.pack(f"<{len(words)}q", *words), digest_size=8).digest()
         return int.from_bytes(digest, "little") >> 1
 
 

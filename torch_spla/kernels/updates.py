@@ -3,13 +3,16 @@
 from torch import Tensor
 
 from .backend import backend_for
-from .operands import Rule, Step
+from .operands import NO_SHRINKAGE, AutoRule, Rule, Shrinkage, Step
 from .randomness import Key
 from .torch.updates import NOISE, descend_, shrink_, update_with_noise_
 
 __all__ = [
     "NOISE",
+    "NO_SHRINKAGE",
+    "AutoRule",
     "Rule",
+    "Shrinkage",
     "Step",
     "descend_",
     "normal_like",
@@ -24,19 +27,19 @@ def update_(
     key: Key | Tensor,
     rule: Rule,
     grad: Tensor | None = None,
-    l1: float = 0.0,
+    prior: Shrinkage = NO_SHRINKAGE,
     velocity: Tensor | None = None,
     proposal: Tensor | None = None,
 ) -> bool:
-    """Move `x` by its gradient, noise and the prox of `l1 * |x|`, through `velocity` if given.
+    """Move `x` by its gradient, noise and the prox of `prior`, through `velocity` if given.
 
     `key` may be the noise itself, and `proposal` stands in for the gradient move. Returns False if
     `x` was seen not to be finite; only the CPU kernel looks, as another device would have to wait.
     """
     if isinstance(key, Tensor):
-        update_with_noise_(x, key, rule, grad, l1, velocity, proposal)
+        update_with_noise_(x, key, rule, grad, prior, velocity, proposal)
         return True
-    return backend_for(x).updates.update_(x, key, rule, grad, l1, velocity, proposal)
+    return backend_for(x).updates.update_(x, key, rule, grad, prior, velocity, proposal)
 
 
 def normal_like(x: Tensor, key: Key) -> Tensor:

@@ -67,6 +67,16 @@ class DrawStore:
             kept = x[self.stride - 1 - skipped :: self.stride].transpose(0, 1)
             self.buffers[name][:, slot : self.seen // self.stride] = kept
 
+    def restore(self, stored: Mapping[str, Tensor], stride: int, seen: int) -> None:
+        count = seen // stride
+        if count > self.capacity:
+            raise ValueError(f"its {count} draws do not fit in max_bytes")
+        if any(stored[name].shape != kept[:, :count].shape for name, kept in self.buffers.items()):
+            raise ValueError("its draws are damaged")
+        for name, kept in self.buffers.items():
+            kept[:, :count] = stored[name]
+        self.stride, self.seen = stride, seen
+
     def stored(self) -> dict[str, Tensor]:
         """Views of shape `[chains, draws, ...]`."""
         count = self.seen // self.stride

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .. import arguments
 from ..errors import SamplingWarning
-from . import diagnostics, mixing, storage
+from . import diagnostics, folder, mixing, storage
+from .moments import Moments
 from .summary import Summary
 from .sums import MIN_GROUPS, Statistics
 
@@ -42,11 +43,14 @@ class Posterior:
         `run_problems` are what only the run knew, such as a spent budget or divergences.
         """
         self._run_problems = tuple(run_problems)
-        self._draws, self._statistics, self._draws_seen = dict(draws), dict(statistics), draws_seen
+        self._draws, self._statistics, self._draws_seen = draws, dict(statistics), draws_seen
         self._ranked: dict[str, mixing.Mixing] = {}
         self.mean = {name: site.mean for name, site in statistics.items()}
         self.std = {name: site.std for name, site in statistics.items()}
-        self.num_chains, self.num_draws = next(iter(draws.values())).shape[:2]
+        if isinstance(draws, folder.StoredDraws):
+            self.num_chains, self.num_draws = draws.num_chains, len(draws.paths)
+        else:
+            self.num_chains, self.num_draws = next(iter(draws.values())).shape[:2]
         self.info = dict(info)
 
     def __repr__(self) -> str:
@@ -71,6 +75,18 @@ class Posterior:
                 self.mean[name].device
             )
         return samples
+
+    def iter_samples(self) -> Iterator[dict[str, Tensor]]:
+        """The stored draws one by one, in the order of `get_samples`, on the CPU.
+
+        From a folder, only the present one is in memory.
+        """
+        for chain in range(self.num_chains):
+            for index in range(self.num_draws):
+                if isinstance(self._draws, folder.StoredDraws):
+                    yield {name: x[chain] for name, x in self._draws.draw(index).items()}
+                else:
+                    yield {name: x[chain, index] for name, x in self._draws.items()}
 
     def split_by_graph(self) -> list["Posterior"]:
         """For `trend_filter` on a `Batch`: each graph's posterior, sharing this one's memory."""
@@ -126,8 +142,17 @@ class Posterior:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Posterior":
-        """Read what `save` wrote, onto the CPU."""
-        return cls(*storage.read(path))
+        """Read what `save` wrote, onto the CPU; or open the `folder` of a run."""
+        if not os.path.isdir(path):
+            return cls(*storage.read(path))
+        draws = folder.DrawFolder(path).stored()
+        moments = {name: Moments(x) for name, x in draws.draw(0).items()}
+        for index in range(len(draws.paths)):
+            for name, x in draws.draw(index, verify=True).items():
+                moments[name].add_draw(x)
+        last = folder.read(draws.paths[-1])
+        statistics = {name: site.statistics() for name, site in moments.items()}
+        return cls(draws, statistics, len(draws.paths), last["info"], last["run_problems"])
 
     def quantile(self, q: float | Sequence[float] | Tensor) -> dict[str, Tensor]:
         """Quantiles of the stored draws. Several `q` add a leading dimension."""
@@ -189,9 +214,11 @@ class Posterior:
 
         A thinned store is not held against a run. With 8 or more chains, R-hat and ESS are then
         judged from the chains' means over all the draws. With fewer, stored draws that look
-        independent pass, however few they are.
+        independent pass, however few they are. The weights of a network are not judged at all.
         """
         found = list(self._run_problems)
+        if not self.info.get("sites_are_judged", True):
+            return found
         exact, from_means = bool(self.info.get("exact")), self._means_tell_more()
         is_long = self._draws_seen * self.num_chains >= diagnostics.MIN_ESS
         if not is_long and self.num_draws < mixing.MIN_DRAWS:

@@ -1,7 +1,7 @@
 """The file format of a saved posterior: see docs/formats.md."""
 
+import errno
 import os
-import pickle
 import zipfile
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,10 +15,57 @@ from .sums import Statistics
 FORMAT, VERSION = "torch_spla.Posterior", 2
 
 
+def compact(tensor: Tensor) -> Tensor:
+    """On the CPU, and without any larger buffer that it is a view of. Copied only if need be."""
+    tensor = tensor.detach().cpu()
+    is_whole = tensor.is_contiguous() and tensor.untyped_storage().nbytes() == tensor.nbytes
+    return tensor if is_whole else tensor.clone(memory_format=torch.contiguous_format)
+
+
+def save(path: str | os.PathLike[str], contents: Any) -> None:
+    with atomic_write(path) as file:
+        try:
+            torch.save(contents, file)
+        except RuntimeError as error:  # torch hides the system's error behind one of its own
+            if isinstance(error.__context__, OSError):
+                raise error.__context__ from None
+            raise OSError(errno.EIO, f"cannot write {path}: {error}") from error
+
+
+def load(
+    path: str | os.PathLike[str],
+    kind: str,
+    newest: int,
+    what: str,
+    *,
+    mapped: bool = False,
+    verify: bool = True,
+) -> dict[str, Any]:
+    """A file of the format `kind`, which users know as `what`."""
+    with open(path, "rb") as file:
+        try:
+            # torch.load does not look at the archive's checksums.
+            if verify and zipfile.ZipFile(file).testzip() is not None:
+                raise zipfile.BadZipFile
+            file.seek(0)
+            source: Any = path if mapped else file
+            contents = torch.load(source, map_location="cpu", weights_only=True, mmap=mapped)
+        except Exception as error:  # a damaged archive can raise nearly anything
+            raise ValueError(f"{path} is not {what}, or is truncated or damaged") from error
+    if not isinstance(contents, dict) or contents.get("format") != kind:
+        raise ValueError(f"{path} is a torch file, but not {what}")
+    if contents.get("version") not in range(1, newest + 1):
+        raise ValueError(
+            f"{path} has format version {contents.get('version')}, and this release reads up to "
+            f"{newest}: upgrade torch_spla"
+        )
+    return contents
+
+
 def plain(value: Any, where: str) -> Any:
-    """A copy that `weights_only=True` loads. Tensors shed the buffers that they are views of."""
+    """A form that `weights_only=True` loads."""
     if isinstance(value, Tensor):
-        return value.detach().cpu().clone(memory_format=torch.contiguous_format)
+        return compact(value)
     if isinstance(value, Mapping):
         return {plain(k, where): plain(item, f"{where}[{k!r}]") for k, item in value.items()}
     if isinstance(value, list | tuple):
@@ -45,29 +92,13 @@ def write(
     # The lowest version that holds it: older releases refuse only what they would lose warnings of.
     if run_problems:
         contents |= {"version": 2, "run_problems": plain(run_problems, "run_problems")}
-    with atomic_write(path) as file:
-        torch.save(contents, file)
+    save(path, contents)
 
 
 def read(
     path: str | os.PathLike[str],
 ) -> tuple[dict[str, Tensor], dict[str, Statistics], int, dict[str, Any], list[str]]:
-    with open(path, "rb") as file:
-        try:
-            # torch.load does not look at the archive's checksums.
-            if zipfile.ZipFile(file).testzip() is not None:
-                raise zipfile.BadZipFile
-            file.seek(0)
-            contents = torch.load(file, map_location="cpu", weights_only=True)
-        except (zipfile.BadZipFile, pickle.UnpicklingError, RuntimeError, OSError, EOFError) as e:
-            raise ValueError(f"{path} is not a saved Posterior, or is truncated or damaged") from e
-    if not isinstance(contents, dict) or contents.get("format") != FORMAT:
-        raise ValueError(f"{path} is a torch file, but not a saved Posterior")
-    if contents.get("version") not in range(1, VERSION + 1):
-        raise ValueError(
-            f"{path} has format version {contents.get('version')}, and this release reads up to "
-            f"{VERSION}: upgrade torch_spla"
-        )
+    contents = load(path, FORMAT, VERSION, "a saved Posterior")
     if contents["version"] == 1:
         contents["run_problems"] = []
     try:

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from .. import arguments
-from ..kernels.updates import Step
+from ..kernels.updates import Shrinkage, Step
 
+_PROBES = 4
 _NUDGE = 1 / 64  # of a velocity: short enough to cross few walls, long enough to beat rounding
 
 
@@ -19,7 +20,7 @@ def map_chains(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
             return torch.func.vmap(function, randomness="different")(x)
         except (RuntimeError, ValueError, TypeError):
             pass  # if the function itself is at fault, the loop raises that again
-    return torch.stack([torch.as_tensor(function(chain)) for chain in x])
+    return torch.stack([torch.as_tensor(function(chain)) for chain in x.contiguous()])
 
 
 def log_where_positive(strength: Any, x: Tensor) -> Tensor:
@@ -49,21 +50,21 @@ class ProxTerm(nn.Module):
     split: bool = False
     stochastic: bool = True  # False spares the sampler seeding torch's generator around `prox`
     step_share: float = 0.25  # of the step that tuning gives a smooth potential: kinks bias it
-    fused_l1: float | None = None  # lam, if the term is lam * |x|_1 and may join the noise pass
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         # Who overrides a built-in term's two methods must not be bypassed by its fast paths.
         own = vars(cls)
         if "prox" in own and "prox_chains_" not in own:
-            for name in ("prox_chains_", "reflect_chains_", "usable_step", "fused_l1"):
+            for name in ("prox_chains_", "reflect_chains_", "usable_step", "shrinkage"):
                 if name not in own:
                     setattr(cls, name, vars(ProxTerm)[name])
             cls.stochastic = own.get("stochastic", True)
         if "forward" in own and "subgradient_chains" not in own:
             cls.subgradient_chains = ProxTerm.subgradient_chains  # type: ignore[method-assign]
-        if "forward" in own and "log_normaliser" not in own:
-            cls.log_normaliser = ProxTerm.log_normaliser  # type: ignore[method-assign]
+        for name in ("log_normaliser", "precision"):
+            if "forward" in own and name not in own:
+                setattr(cls, name, vars(ProxTerm)[name])
         if ("forward" in own or "prox" in own) and "second_moments" not in own:
             cls.second_moments = ProxTerm.second_moments  # type: ignore[method-assign]
 
@@ -94,6 +95,29 @@ class ProxTerm(nn.Module):
     def follow(self, x: Tensor) -> None:
         """Move the term's buffers to the device of `x`, so that no step has to copy them."""
         self.to(x.device, torch.float32 if x.device.type == "mps" else None)
+
+    def shrinkage(self, x: Tensor) -> Shrinkage | None:
+        """The term in a form that can join the pass that adds the noise, if it has one."""
+        return None
+
+    def precision(self, x: Tensor) -> Step:
+        """Roughly one over the variance that the term alone gives each element of the chains `x`.
+
+        At its own law that is the mean square of its slope, which is probed at that scale.
+        """
+        if self.constraint:
+            return 0.0
+        spread, generator = x.new_ones(()), torch.Generator().manual_seed(0)
+        for _ in range(_PROBES):
+            noise = torch.randn(x.shape[1:], generator=generator, device="cpu").to(x)
+            slope = self.subgradient_chains(x[:1] + spread * noise)
+            if slope.isnan().any():  # autograd cannot tell, but the prox can
+                point, step = x[:1] + spread * noise, float(spread) ** 2 / 100
+                self.prox_chains_(moved := point.clone(), step)
+                slope = (point - moved) / step
+            found = slope.square().mean()
+            spread = (spread * found.rsqrt()).sqrt().where(found > 0, spread)
+        return float(found)
 
     def usable_step(self, step: Tensor) -> Step:
         """The largest step sizes under `step`, one per element, that `prox_chains_` can take."""

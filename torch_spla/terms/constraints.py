@@ -80,6 +80,10 @@ class Box(ElementwiseTerm):
         lower, upper = self._bounds(x)
         return (upper - lower).nan_to_num(posinf=1).log().expand(x.shape).sum()
 
+    def precision(self, x: Tensor) -> Step:
+        lower, upper = self._bounds(x)
+        return 12 / (upper - lower) ** 2
+
     def prox_chains_(self, x: Tensor, step: Step) -> None:
         x.clamp_(*self._bounds(x))
 
@@ -146,6 +150,10 @@ class Ball(ChainTerm):
     def usable_step(self, step: Tensor) -> Step:
         return min_over(step, from_end(self.dim, step.shape))
 
+    def precision(self, x: Tensor) -> Step:
+        size = math.prod(x.shape[dim] for dim in from_end(self.dim, x.shape[1:]))
+        return size * (size + 2) / self.setting("radius", x) ** 2  # the mass is in a thin shell
+
     def _polar(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The direction from the centre, and how far beyond the radius the point is."""
         offset = x - self.setting("center", x)
@@ -201,6 +209,9 @@ class Simplex(ChainTerm):
 
     def log_normaliser(self, x: Tensor) -> Tensor:
         return x.new_zeros(())
+
+    def precision(self, x: Tensor) -> Step:
+        return float(x.shape[from_end(self.dim, x.shape[1:])[0]] + 1) ** 2
 
     def _shares(self, x: Tensor, step: Step) -> tuple[int, Tensor]:
         """The dimension, and each element's share of a correction to the sum along it."""

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from .. import arguments
-from ..kernels.updates import Step, shrink_
+from ..kernels.updates import Shrinkage, Step, shrink_
 from .base import ChainTerm, log_where_positive
+
+_STIFFEST = 1e20  # times a step, it has to stay within float32
 
 
 class ElementwiseTerm(ChainTerm):
@@ -20,6 +22,10 @@ class ElementwiseTerm(ChainTerm):
     def check_shape(self, shape: torch.Size) -> None:
         for name, value in self.named_buffers():
             arguments.broadcasts_to(name, value, shape)
+
+    def _center(self, x: Tensor) -> Step:
+        center = self.setting("center", x)
+        return center.detach() if isinstance(center, Tensor) else center
 
 
 class L1(ElementwiseTerm):
@@ -38,9 +44,12 @@ class L1(ElementwiseTerm):
         self.keep("weight", arguments.weights("weight", weight))
         self.keep("center", arguments.finite("center", center))
 
-    @property
-    def fused_l1(self) -> float | None:  # type: ignore[override]
-        return None if self._buffers or self.center != 0 else self.lam * self.weight
+    def shrinkage(self, x: Tensor) -> Shrinkage | None:
+        strength = self._strength(x)
+        return None if isinstance(strength, Tensor) else Shrinkage(strength, 0.0, self._center(x))
+
+    def precision(self, x: Tensor) -> Step:
+        return self._strength(x) ** 2
 
     def second_moments(self, x: Tensor) -> Tensor:
         return (self._strength(x) * torch.ones_like(x)).cpu().double().square().sum()
@@ -80,6 +89,15 @@ class Gaussian(ElementwiseTerm):
         width = self.setting("scale", x) * math.sqrt(2 * math.pi)
         return log_where_positive(width, x).expand(x.shape).sum()
 
+    def shrinkage(self, x: Tensor) -> Shrinkage | None:
+        l2 = self.precision(x)
+        return (
+            None if isinstance(l2, Tensor) or l2 > _STIFFEST else Shrinkage(0, l2, self._center(x))
+        )
+
+    def precision(self, x: Tensor) -> Step:
+        return 1 / self.setting("scale", x) / self.setting("scale", x)
+
     def prox_chains_(self, x: Tensor, step: Step) -> None:
         center = self.setting("center", x)
         x.sub_(center).div_(1 + step / self.setting("scale", x) ** 2).add_(center)
@@ -110,6 +128,13 @@ class ElasticNet(ElementwiseTerm):
         root = (2 * l2.where(l2 > 0, 1)).sqrt()
         both = (torch.special.erfcx(l1 / root) * (2 * math.sqrt(math.pi)) / root).log()
         return both.where(l2 > 0, -log_where_positive(l1 / 2, x)).expand(x.shape).sum()
+
+    def shrinkage(self, x: Tensor) -> Shrinkage | None:
+        l1, l2 = self.setting("l1", x), self.setting("l2", x)
+        return None if self._buffers or l2 > _STIFFEST else Shrinkage(l1, l2)
+
+    def precision(self, x: Tensor) -> Step:
+        return self.setting("l1", x) ** 2 + self.setting("l2", x)
 
     def prox_chains_(self, x: Tensor, step: Step) -> None:
         shrink_(x, step * self.setting("l1", x)).div_(1 + step * self.setting("l2", x))

@@ -18,6 +18,8 @@ def algorithm_1(sampler: SPLASampler) -> tuple[float, list[Site]]:
     for name, p, group in each_parameter(sampler.param_groups):
         if not p.requires_grad:
             continue
+        if group.get("auto"):
+            raise ValueError("the theorem does not cover lr='auto': give lr a number")
         if group["momentum"] is not None:
             raise ValueError("the theorem does not cover momentum: use momentum=None")
         if group["temperature"] != 1:

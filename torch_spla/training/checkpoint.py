@@ -11,8 +11,10 @@ from torch import Tensor
 
 from ..terms.base import ProxTerm
 from .groups import Group, rule_of
+from .state import as_real
+from .tuner import Tuner
 
-KEY, VERSION = "spla", 1
+KEY, VERSION = "spla", 2
 Layout = Sequence[tuple[str, Tensor, Sequence[ProxTerm]]]  # each parameter's name, self and terms
 
 
@@ -24,9 +26,10 @@ def _describe(p: Tensor, terms: Sequence[ProxTerm]) -> dict[str, list[Any]]:
     return {"shape": list(p.shape), "terms": [type(term).__name__ for term in terms]}
 
 
-def record(seed: int, steps: int, layout: Layout) -> dict[str, Any]:
+def record(seed: int, steps: int, layout: Layout, tuner: Tuner) -> dict[str, Any]:
+    """In the lowest version that holds it."""
     return {
-        "version": VERSION,
+        **({"version": 2, "tuner": tuner.state_dict()} if tuner.warmup_steps else {"version": 1}),
         "seed": seed,
         "steps": steps,
         "params": [_describe(p, terms) for _, p, terms in layout],
@@ -43,7 +46,7 @@ def checked(state_dict: Any, group_sizes: list[int], layout: Layout) -> dict[str
     try:
         groups = state_dict["param_groups"]
         saved = groups[0][KEY]
-        if saved["version"] != VERSION:
+        if saved["version"] not in range(1, VERSION + 1):
             raise _misfit(
                 f"it has format version {saved['version']}, and this release reads up to {VERSION}"
             )
@@ -62,11 +65,18 @@ def checked(state_dict: Any, group_sizes: list[int], layout: Layout) -> dict[str
                 if list(theirs[key]) != ours:
                     raise _misfit(f"parameter {name!r} has {key} {ours}, but had {theirs[key]}")
             for key, value in state.items():
-                if value.shape != p.shape:
+                if value.shape != as_real(p).shape:
                     raise _misfit(f"the {key} of parameter {name!r} has shape {list(value.shape)}")
     except (KeyError, IndexError, TypeError, AttributeError) as error:
         raise _misfit("it is not a whole state dict of an SPLASampler") from error
     return saved
+
+
+def tuner_of(saved: Mapping[str, Any]) -> Tuner:
+    try:
+        return Tuner.from_state(saved["tuner"]) if saved["version"] > 1 else Tuner(0)
+    except (KeyError, TypeError, ValueError) as error:
+        raise _misfit("the state of its tuning is damaged") from error
 
 
 def parameter_states(state_dict: Mapping[str, Any]) -> list[Mapping[str, Tensor]]:
@@ -77,6 +87,7 @@ def parameter_states(state_dict: Mapping[str, Any]) -> list[Mapping[str, Tensor]
 def settings(state_dict: Mapping[str, Any], defaults: Group) -> list[Group]:
     """The saved groups as torch should load them, checked."""
     foreign = (KEY, "param_names")  # names change when a module is wrapped
+    defaults = defaults | ({"auto": False} if "auto" in defaults else {})
     groups = [
         defaults | {key: value for key, value in group.items() if key not in foreign}
         for group in state_dict["param_groups"]

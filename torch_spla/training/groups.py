@@ -6,19 +6,31 @@ from typing import Any
 from torch import Tensor
 
 from .. import arguments
+from ..engine.options import is_auto
 from ..kernels.updates import Rule
 
 Group = dict[str, Any]
 
 
 def rule_of(group: Mapping[str, Any]) -> Rule:
+    """Under `group["auto"]`, the rule's `lr` multiplies the tuned step."""
     num_data = group["num_data"]
+    if group.get("auto") and not arguments.number("temperature", group["temperature"]):
+        raise ValueError("lr='auto' needs a temperature above 0. To find a mode, give lr a number")
     return Rule(
         arguments.number("lr", group["lr"]),
         arguments.momentum(group["momentum"]),
         arguments.number("temperature", group["temperature"]),
         1.0 if num_data is None else arguments.number("num_data", num_data, positive=True),
     )
+
+
+def with_numeric_lr(settings: Group) -> Group:
+    """Schedulers and loggers need a number there, so "auto" is 1 with a flag beside it."""
+    lr = settings.get("lr")
+    if isinstance(lr, str) and not is_auto(lr):
+        raise TypeError(f"lr must be one number or 'auto', got {lr!r}")
+    return settings | {"lr": 1.0, "auto": True} if is_auto(lr) else settings
 
 
 def named(params: Any) -> Any:

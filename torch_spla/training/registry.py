@@ -11,6 +11,7 @@ from ..terms.base import ProxTerm, require_fit, require_term
 from .checkpoint import Layout
 from .groups import Group, each_parameter, named
 from .replicas import refuse_sharded
+from .state import as_real
 
 
 @dataclass
@@ -31,7 +32,7 @@ class TermRegistry:
         for name, p in added:
             _require_samplable(name, p)
             for term in terms if p.requires_grad else ():
-                require_fit(term, name, p.shape)
+                require_fit(term, name, as_real(p).shape)
         names = {name for name, _, _ in held}
         if len(names) < len(held) or len({p for _, p in added}) < len(added):
             raise ValueError("params lists a tensor or a name twice")
@@ -53,7 +54,7 @@ class TermRegistry:
         names = {p: name for name, p in held.items()}
         for p in chosen:
             if p.requires_grad or params is not None:
-                require_fit(term, names[p], p.shape)
+                require_fit(term, names[p], as_real(p).shape)
         for p in dict.fromkeys(chosen):
             self.terms[p].append(term)
             term.follow(p)
@@ -71,5 +72,5 @@ class TermRegistry:
 
 def _require_samplable(name: str, p: Tensor) -> None:
     refuse_sharded(name, p)
-    if p.is_complex() or p.layout != torch.strided:
-        raise TypeError(f"parameter {name!r} must be a dense real tensor, got {p.dtype} {p.layout}")
+    if p.layout != torch.strided:
+        raise TypeError(f"parameter {name!r} must be a dense tensor, got {p.layout}")

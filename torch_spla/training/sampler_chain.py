@@ -1,50 +1,76 @@
 """A sampler and its loss, as one chain for the driver."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..engine.chains import Chains, Sites, Sums, require_scalar
+from ..engine.chains import Sites, Sums, require_scalar
 from ..integrators import Slope, slope
 from ..kernels.randomness import Key
-from ..posterior.sums import Estimates, Statistics
-from .groups import each_parameter, rule_of
+from .groups import Group, each_parameter, rule_of
 from .state import gradient
+from .tuned_chains import TunedChains
 
 Loss = Callable[[], Tensor] | None
 NOTHING_TRAINABLE = "no parameter has requires_grad=True, so all are frozen and none is sampled"
 
 
-class SamplerChain(Chains):
-    def __init__(self, sampler: Any, loss: Loss) -> None:
+class SamplerChain(TunedChains):
+    """With a `module`, sites take its names."""
+
+    def __init__(self, sampler: Any, loss: Loss, module: nn.Module | None = None) -> None:
         if loss is not None and not callable(loss):
             raise TypeError(f"loss must be a function of no arguments or None, got {loss!r}")
-        self.sampler, self.loss, self.steps = sampler, loss, sampler.steps
-        held = each_parameter(sampler.param_groups)
-        self.sites = {name: (p, group) for name, p, group in held if p.requires_grad}
-        if not self.sites:
+        if module is not None and not isinstance(module, nn.Module):
+            raise TypeError(f"module must be an nn.Module or None, got {type(module).__name__}")
+        self.sampler, self.loss, self.module = sampler, loss, module
+        names: dict[Tensor, str] = {}
+        if module is not None:
+            names = {p: name for name, p in module.named_parameters()}
+        every = enumerate(each_parameter(sampler.param_groups))
+        held = [(i, names.get(p, name), p) for i, (name, p, _) in every if p.requires_grad]
+        self.streams = {name: stream for stream, name, _ in held}
+        self.params = {name: p for _, name, p in held}
+        if not held:
             raise ValueError(NOTHING_TRAINABLE)
+        if module is not None and not any(p in names for p in self.params.values()):
+            raise ValueError("module has none of the sampler's trainable parameters")
+
+    # Read through, since loading a state replaces them.
+    steps = property(lambda self: self.sampler.steps)  # type: ignore[assignment]
+    seed = property(lambda self: self.sampler.seed)  # type: ignore[assignment]
+    tuner = property(lambda self: self.sampler.tuner)  # type: ignore[assignment]
+
+    def _groups(self) -> dict[str, Group]:
+        groups = [group for _, _, group in each_parameter(self.sampler.param_groups)]
+        return {name: groups[stream] for name, stream in self.streams.items()}
+
+    @property
+    def is_auto(self) -> bool:
+        return all(group.get("auto") for group in self._groups().values())
+
+    def temperatures(self) -> dict[str, float]:
+        return {name: group["temperature"] for name, group in self._groups().items()}
+
+    def buffers(self) -> Sites:
+        named = () if self.module is None else self.module.named_buffers()
+        return {name: value.detach()[None] for name, value in named if value.is_floating_point()}
+
+    def problems(self) -> list[str]:
+        return [*self.sampler.surroundings.clipping.problems, *super().problems()]
 
     def positions(self) -> Sites:
-        return {
-            name: self.sampler.parameter_states.position(p) for name, (p, _) in self.sites.items()
-        }
+        return {name: self.sampler.parameter_states.position(p) for name, p in self.params.items()}
 
     def report(self, positions: Sites) -> Sites:
-        return {name: x.to(self.sites[name][0].dtype) for name, x in positions.items()}
-
-    def statistics(self, estimates: Mapping[str, Estimates]) -> dict[str, Statistics]:
-        return {
-            name: Statistics.of(estimates[name], p.dtype, group["temperature"])
-            for name, (p, group) in self.sites.items()
-        }
+        return {name: x.to(self.params[name].dtype.to_real()) for name, x in positions.items()}
 
     def slopes(self) -> Iterator[tuple[str, Tensor, Slope]]:
-        """Each site's name, position and slope, from the gradients that the parameters hold."""
-        sampler = self.sampler
-        for stream, (name, (p, group)) in enumerate(self.sites.items()):
+        sampler, groups = self.sampler, self._groups()
+        for stream, (name, p) in enumerate(self.params.items()):
+            group = groups[name]
             with torch.no_grad():
                 x = sampler.parameter_states.position(p)
                 grad = gradient(p, x)
@@ -59,10 +85,9 @@ class SamplerChain(Chains):
             value = None if self.loss is None else require_scalar(self.loss())
             if value is not None and value.requires_grad:
                 value.backward()
-            if sums is not None:
+            if sums is not None and not self.is_auto:
                 for name, x, found in self.slopes():
                     sums[name].add_slope(x, found)
             return value
 
         self.sampler.step(closure)
-        self.steps = self.sampler.steps

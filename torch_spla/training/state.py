@@ -1,11 +1,14 @@
-"""What a sampler keeps for each parameter: a master copy and a velocity."""
+"""What a sampler keeps for each parameter: a master copy, a velocity and a curvature."""
 
 from collections.abc import Iterable, Mapping, MutableMapping
 
 import torch
 from torch import Tensor
 
-from ..kernels.updates import Rule
+
+def as_real(tensor: Tensor) -> Tensor:
+    """A complex number is two real ones, in a last dimension."""
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
 class ParameterStates:
@@ -16,33 +19,37 @@ class ParameterStates:
 
     def position(self, p: Tensor) -> Tensor:
         """`p` as one chain. Half precision would round the noise away, so it has a float32 copy."""
-        if p.element_size() >= 4:
-            return p.detach()[None]
+        own = as_real(p.detach())
+        if own.element_size() >= 4:
+            return own[None]
         state = self._state[p]
         if "master" not in state:
-            state["master"] = p.detach().float()
+            state["master"] = own.float()
         master = state["master"]
         # Where someone else has written to the parameter, follow them.
-        master.copy_(torch.where(master.to(p.dtype) == p, master, p.detach()))
+        master.copy_(torch.where(master.to(own.dtype) == own, master, own))
         return master[None]
 
-    def velocity(self, p: Tensor, x: Tensor, rule: Rule) -> Tensor | None:
-        if rule.momentum is None:
-            return None
+    def write_back(self, p: Tensor, x: Tensor) -> None:
+        if (own := as_real(p.detach())).dtype != x.dtype:
+            own.copy_(x[0])
+
+    def get(self, p: Tensor, x: Tensor, key: str) -> Tensor:
         state = self._state[p]
-        if "velocity" not in state:
-            state["velocity"] = torch.zeros_like(x[0])
-        return state["velocity"][None]
+        if key not in state:
+            state[key] = torch.zeros_like(x[0])
+        return state[key][None]
 
     def restore(self, params: Iterable[Tensor], saved: Iterable[Mapping[str, Tensor]]) -> None:
         """torch would cast to the parameter's dtype, which loses half precision's extra bits."""
         for p, state in zip(params, saved, strict=True):
-            dtype = torch.promote_types(p.dtype, torch.float32)
+            own = as_real(p.detach())
+            dtype = torch.promote_types(own.dtype, torch.float32)
             for key, value in state.items():
-                if key != "master" or dtype != p.dtype:
-                    self._state[p][key] = torch.empty_like(p, dtype=dtype).copy_(value)
+                if key != "master" or dtype != own.dtype:
+                    self._state[p][key] = torch.empty_like(own, dtype=dtype).copy_(value)
 
 
 def gradient(p: Tensor, x: Tensor) -> Tensor | None:
     """The gradient that `p` holds, to go with its position `x`."""
-    return None if p.grad is None else p.grad.to(x.dtype).unsqueeze(0)
+    return None if p.grad is None else as_real(p.grad).to(x.dtype).unsqueeze(0)

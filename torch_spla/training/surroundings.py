@@ -7,7 +7,9 @@ from torch import Tensor
 
 from .collector import DrawCollector
 from .groups import Group, each_parameter
+from .habits import ClippingWatch, GroupKeys, PaddingRows
 from .replicas import Replicas
+from .state import as_real
 
 
 class Surroundings:
@@ -15,6 +17,7 @@ class Surroundings:
         self.seed_was_chosen = seed_was_chosen
         self.collectors: list[DrawCollector] = []
         self.before_prox: dict[str, Tensor] | None = None
+        self.keys, self.clipping, self.padding = GroupKeys(), ClippingWatch(), PaddingRows()
         self._replicas: Replicas | None = None
         self._knows_replicas = False
 
@@ -40,13 +43,19 @@ class Surroundings:
             self._knows_replicas = True
         return seed
 
-    def before_move(self) -> None:
+    def before_move(self, groups: Sequence[Group]) -> None:
+        for group in groups:
+            self.keys.check(group)
+        self.clipping.look(groups)
+        self.padding.search([p for group in groups for p in group["params"]])
         self.collectors = [collector for collector in self.collectors if collector.active]
         for collector in self.collectors:
             collector.before_step()
 
     def after_move(self, groups: Sequence[Group]) -> None:
         if self._replicas is not None:
-            self._replicas.check({name: p.detach() for name, p, _ in each_parameter(groups)})
+            self._replicas.check(
+                {name: as_real(p.detach()) for name, p, _ in each_parameter(groups)}
+            )
         for collector in self.collectors:
             collector.after_step()

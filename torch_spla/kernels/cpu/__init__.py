@@ -3,4 +3,4 @@
 from ..interface import Backend
 from . import edges, rows, trend, updates
 
-BACKEND = Backend(edges, rows, trend, updates)
+BACKEND = Backend(edges, rows, trend, updates, updates.auto_update_)

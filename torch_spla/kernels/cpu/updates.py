@@ -1,10 +1,12 @@
 """The elementwise part of both update rules, in one pass that also draws the noise."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..operands import Rule, Step
+from ..operands import NO_SHRINKAGE, AutoRule, Rule, Shrinkage, Step
 from ..randomness import Key
 from ..threads import split_range
 from ..torch.updates import descend_, update_with_noise_
@@ -12,18 +14,36 @@ from . import loops
 from .memory import flat_like, laid_out_like, mark_modified, memory
 
 
+def _arrays(x: Tensor, flat: np.ndarray, *others: Step | None) -> tuple[np.ndarray, ...]:
+    """`flat`, and each of `others` in the same order, or empty if it is no tensor."""
+    return flat, *(
+        flat_like(x, other if other.dim() == x.dim() else other.expand(x.shape))
+        if isinstance(other, Tensor)
+        else flat[:0]
+        for other in others
+    )
+
+
+def _floats(*values: Step | None) -> tuple[float, ...]:
+    return tuple([0.0 if isinstance(v, Tensor) or v is None else float(v) for v in values])
+
+
+def _numbers(rule: Rule, prior: Shrinkage) -> tuple[float, ...]:
+    return _floats(rule.lr, rule.grad_scale, rule.temperature, rule.momentum, *prior)
+
+
 def update_(
     x: Tensor,
     key: Key,
     rule: Rule,
     grad: Tensor | None,
-    l1: float,
+    prior: Shrinkage,
     velocity: Tensor | None,
     proposal: Tensor | None,
 ) -> bool:
     flat = None if isinstance(rule.momentum, Tensor) else memory(x)
     if flat is None:
-        update_with_noise_(x, normal_like(x, key), rule, grad, l1, velocity, proposal)
+        update_with_noise_(x, normal_like(x, key), rule, grad, prior, velocity, proposal)
         return True
     if grad is not None and grad.is_sparse:
         if velocity is None:
@@ -32,17 +52,10 @@ def update_(
             proposal = descend_(x.clone(), grad, rule)
         grad = None
 
-    absent = flat[:0]
-
-    def alike(tensor: Tensor | None) -> np.ndarray:
-        return absent if tensor is None else flat_like(x, tensor)
-
     source = grad if proposal is None else proposal
-    steps, lr = (rule.lr, 0.0) if isinstance(rule.lr, Tensor) else (None, rule.lr)
     own_velocity = None if velocity is None else laid_out_like(x, velocity)
-    arrays = (flat, alike(source), alike(own_velocity), alike(steps))
-    numbers = map(float, (lr, rule.grad_scale, l1, rule.temperature, rule.momentum or 0.0))
-    given = (*arrays, *numbers, proposal is not None, *key)
+    arrays = _arrays(x, flat, source, own_velocity, rule.lr, prior.center)
+    given = (arrays, _numbers(rule, prior), proposal is not None, tuple(key))
     size, block = flat.size, loops.philox.BLOCK
     finite = split_range(loops.updates.update, size, *given, work=size, multiple=block)
     if velocity is not None and own_velocity is not None and own_velocity is not velocity:
@@ -51,9 +64,30 @@ def update_(
     return all(finite)
 
 
+def auto_update_(
+    x: Tensor,
+    key: Key,
+    rule: AutoRule,
+    grad: Tensor | None,
+    prior: Shrinkage,
+    state: tuple[Tensor, Tensor],
+    measures: bool,
+) -> Tensor | None:
+    flat = memory(x)
+    assert flat is not None
+    arrays = _arrays(x, flat, grad, *state, rule.prior, prior.center)
+    given = (arrays, _floats(rule.pace, *rule[2:], *prior), rule.descends, tuple(key))
+    size, block = flat.size, loops.philox.BLOCK
+    parts = split_range(loops.updates.auto_update, size, *given, work=size, multiple=block)
+    mark_modified(x)
+    sums = [sum(column) for column in zip(*parts, strict=True)]
+    is_wanted = measures or not math.isfinite(sums[0])
+    return torch.tensor(sums, dtype=torch.float64, device="cpu") if is_wanted else None
+
+
 def normal_like(x: Tensor, key: Key) -> Tensor:
     noise = torch.zeros_like(x)
-    update_(noise, key, Rule(0.5, None, 1.0), None, 0.0, None, None)
+    update_(noise, key, Rule(0.5, None, 1.0), None, NO_SHRINKAGE, None, None)
     return noise
 
 
@@ -63,7 +97,9 @@ class BoundUpdate:
     The chains are innermost in `x` and in `velocity`. Forces are clipped to `limit`.
     """
 
-    def __init__(self, x: Tensor, velocity: Tensor, rule: Rule, limit: Step, l1: float) -> None:
+    def __init__(
+        self, x: Tensor, velocity: Tensor, rule: Rule, limit: Step, prior: Shrinkage
+    ) -> None:
         def by_element(value: Step) -> np.ndarray:
             values = torch.as_tensor(value, dtype=x.dtype, device=x.device)
             return values.expand(x.shape[1:]).contiguous().view(-1).numpy()
@@ -72,11 +108,8 @@ class BoundUpdate:
         flat, proposed = flat_like(x, x), flat_like(x, self.proposal)
         self._size, self._elements = flat.size, flat.size // len(x)
         self._of_propose = (proposed, flat, by_element(rule.lr), by_element(limit))
-        steps, lr = (
-            (flat_like(x, rule.lr), 0) if isinstance(rule.lr, Tensor) else (flat[:0], rule.lr)
-        )
-        numbers = map(float, (lr, 1.0, l1, rule.temperature, rule.momentum or 0.0))
-        self._of_update = (flat, proposed, flat_like(x, velocity), steps, *numbers, True)
+        arrays = _arrays(x, flat, self.proposal, velocity, rule.lr, prior.center)
+        self._of_update = (arrays, _numbers(rule, prior), True)
 
     def propose(self, grad: Tensor | None) -> None:
         """Set `proposal` to the gradient move."""
@@ -89,7 +122,7 @@ class BoundUpdate:
     def finish(self, key: Key) -> bool:
         """`update_` from `proposal`."""
         size, block = self._size, loops.philox.BLOCK
-        given = (*self._of_update, *key)
+        given = (*self._of_update, tuple(key))
         finite = split_range(loops.updates.update, size, *given, work=size, multiple=block)
         mark_modified(self.x)
         return all(finite)

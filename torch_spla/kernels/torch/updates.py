@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..operands import Rule, Step
+from ..operands import NO_SHRINKAGE, Rule, Shrinkage, Step
 from ..randomness import Key, device_normal
 
 NOISE = -1  # the purpose for which a key gives a device generator's seed
@@ -22,12 +22,24 @@ def shrink_(x: Tensor, threshold: Step) -> Tensor:
     return x.sub_(x.clamp(-threshold, threshold))  # type: ignore[arg-type]
 
 
+def _prox_(x: Tensor, prior: Shrinkage, step: Step) -> None:
+    l1, l2, center = prior
+    if is_shifted := isinstance(center, Tensor) or center != 0:
+        x.sub_(center)
+    if l1:
+        shrink_(x, step * l1)
+    if l2:
+        x.div_(1 + step * l2)
+    if is_shifted:
+        x.add_(center)
+
+
 def update_with_noise_(
     x: Tensor,
     noise: Tensor,
     rule: Rule,
     grad: Tensor | None = None,
-    l1: float = 0.0,
+    prior: Shrinkage = NO_SHRINKAGE,
     velocity: Tensor | None = None,
     proposal: Tensor | None = None,
 ) -> None:
@@ -35,13 +47,11 @@ def update_with_noise_(
     lr, momentum, temperature, _ = rule
     if velocity is None or momentum is None:
         descend_(x, grad, rule).add_(noise.mul_((2 * temperature * lr) ** 0.5))
-        if l1:
-            shrink_(x, lr * l1)
+        _prox_(x, prior, lr)
         return
     if proposal is None:
         proposal = descend_(x.clone(), grad, rule)
-    if l1:
-        shrink_(proposal, lr * l1)
+    _prox_(proposal, prior, lr)
     kicked = velocity + (proposal - x)
     noise.mul_(((1 - momentum**2) * (lr * temperature / 2)) ** 0.5)
     velocity.copy_(kicked * momentum + noise)
@@ -53,11 +63,11 @@ def update_(
     key: Key,
     rule: Rule,
     grad: Tensor | None,
-    l1: float,
+    prior: Shrinkage,
     velocity: Tensor | None,
     proposal: Tensor | None,
 ) -> bool:
-    update_with_noise_(x, normal_like(x, key), rule, grad, l1, velocity, proposal)
+    update_with_noise_(x, normal_like(x, key), rule, grad, prior, velocity, proposal)
     return True
 
 

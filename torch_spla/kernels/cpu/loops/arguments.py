@@ -20,19 +20,3 @@ class RowArrays(NamedTuple):
     target: Floats
     low: Floats
     high: Floats
-
-
-class UpdateArrays(NamedTuple):
-    x: Floats
-    source: Floats  # the gradient or the proposal; empty for neither
-    velocity: Floats  # empty without momentum
-    steps: Floats  # empty for one step size
-
-
-class UpdateRule(NamedTuple):
-    lr: float
-    grad_scale: float
-    l1: float
-    temperature: float
-    momentum: float
-    source_is_proposal: bool

@@ -297,3 +297,60 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, *hints)
 
     return types.void(array, index), generate
+
+
+def _masked(context: Any, builder: Any, vector: Vector, count: Any, name: str) -> tuple[str, Any]:
+    lanes = ir.Constant(ir.VectorType(count.type, vector.lanes), list(range(vector.lanes)))
+    limit = _broadcast(context, builder, count, types.int64, Vector(types.int64, vector.lanes))
+    return f"llvm.masked.{name}.{_suffix(vector)}.p0", builder.icmp_signed("<", lanes, limit)
+
+
+@intrinsic(prefer_literal=True)
+def load_some(_: Any, array: Any, index: Any, lanes: Any, count: Any) -> Any:
+    """`load`, with zeros beyond the first `count` lanes, whose memory is not touched."""
+    vector = Vector(array.dtype, lanes.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, signature, values, vector)
+        kind = context.get_value_type(vector)
+        result = cgutils.alloca_once(builder, kind)
+        is_whole = builder.icmp_signed(">=", values[3], values[3].type(vector.lanes))
+        with builder.if_else(is_whole, likely=True) as (whole, part):
+            with whole:
+                builder.store(builder.load(address, align=1), result)
+            with part:
+                name, mask = _masked(context, builder, vector, values[3], "load")
+                loaded = call_llvm(builder, name, kind, address, _INT32(1), mask, kind(None))
+                builder.store(loaded, result)
+        return builder.load(result)
+
+    return vector(array, index, lanes, types.int64), generate
+
+
+@intrinsic
+def store_some(_: Any, array: Any, index: Any, vector: Any, count: Any) -> Any:
+    if vector.dtype != array.dtype:
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, signature, values, vector)
+        is_whole = builder.icmp_signed(">=", values[3], values[3].type(vector.lanes))
+        with builder.if_else(is_whole, likely=True) as (whole, part):
+            with whole:
+                builder.store(values[2], address, align=1)
+            with part:
+                name, mask = _masked(context, builder, vector, values[3], "store")
+                call_llvm(builder, name, ir.VoidType(), values[2], address, _INT32(1), mask)
+
+    return types.void(array, index, vector, types.int64), generate
+
+
+@intrinsic
+def first_lanes(_: Any, vector: Any, count: Any) -> Any:
+    """With zeros beyond them."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        mask = _masked(context, builder, vector, values[1], "")[1]
+        return builder.select(mask, values[0], values[0].type(None))
+
+    return vector(vector, types.int64), generate

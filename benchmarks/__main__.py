@@ -17,6 +17,7 @@ SECTIONS = (
     "networks",
     "optimizer_step",
     "scale",
+    "polygons",
     "devices",
 )
 PAGE = ROOT / "docs" / "benchmarks.md"

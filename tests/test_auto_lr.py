@@ -14,7 +14,6 @@ import torch_spla as spla
 from torch_spla import L1, Gaussian, SamplingWarning, SPLASampler, torch_kernels
 from torch_spla.kernels.operands import AutoRule
 from torch_spla.kernels.randomness import Key
-from torch_spla.kernels.updates import normal_like
 from torch_spla.training.auto_step import auto_step_
 
 
@@ -27,10 +26,12 @@ def steps(sampler, loss, count):
 
 def assert_the_kernel_is_the_general_step(size, descends, rate, term, monkeypatch):
     x, grad, velocity = torch.randn(3, 2, size)
-    term = {"none": [], "l1": [L1(3.0, center=torch.randn(size))], "l2": [Gaussian(0.3)]}[term]
+    term = {"none": [], "l1": [L1(3.0, center=torch.randn(size))], "l2": [Gaussian(3.0)]}[term]
     rule = AutoRule(0.1, descends, rate, torch.rand(size) if size % 2 else 0.4, 0.9, 0.7, 2.0)
     curvature, key, found = 0.1 + torch.rand(2, size), Key(1, 2, 3), []
-    noise = normal_like(x, key).view(-1)
+    noise, still = torch.zeros(2, size), rule._replace(descends=False, momentum=0.0)
+    auto_step_(x.clone(), None, (noise, curvature.clone()), [], still, key, False)
+    noise = noise.view(-1)
     with monkeypatch.context() as patch:
         for is_twin in (False, True):
             state = (x.clone(), velocity.clone(), curvature.clone())

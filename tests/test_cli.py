@@ -48,7 +48,8 @@ def sampler(monkeypatch):
         posterior = SimpleNamespace(
             mean={"x": y.nan_to_num()},
             std={"x": ones / 100},
-            get_samples=lambda: {"x": y.expand(20, -1)},
+            _draws={"x": y.expand(2, 10, -1)},
+            _nodes={"y": y, "likelihood": "gaussian"},
             num_chains=2,
             num_draws=10,
             info={"lam": 0.25, "steps": 100},

@@ -23,7 +23,7 @@ def command(tmp_path, monkeypatch):
 @pytest.mark.parametrize("is_few", [False, True])
 @pytest.mark.parametrize("flags", ["poisson --exposure", "binomial --trials"])
 def test_unsmoothed_rates_have_their_closed_form(command, flags, is_few, monkeypatch):
-    monkeypatch.setattr("torch_spla.graph.fitted.MIN_DRAWS", 10**9 if is_few else 200)
+    monkeypatch.setattr("torch_spla.posterior.fitted.MIN_DRAWS", 10**9 if is_few else 200)
     assert command(f"--likelihood {flags} people --lam 0") == 0
     table, data = pd.read_csv("out/posterior.csv")[1:], pd.read_csv("signal.csv")
     overall, (cases, people) = (

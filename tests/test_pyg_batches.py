@@ -116,10 +116,3 @@ def test_weights_from_networkx_count_and_edge_attr_is_not_dropped_in_silence():
     for name, nodes in (("edge_attr", 3), ("weight", 4)):
         with pytest.warns(UserWarning, match=f"{name} is not used"):
             EdgeTV.from_data(Data(None, data.edge_index, **{name: data.weight}, num_nodes=nodes))
-
-
-def test_other_forms_of_a_graph_are_told_how_to_convert():
-    path = networkx.path_graph(4)
-    for form in (path, networkx.adjacency_matrix(path), networkx.to_numpy_array(path)):
-        with pytest.raises(TypeError, match="from_networkx"):
-            trend_filter(form, torch.zeros(4), 1, 1)

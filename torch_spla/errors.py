@@ -36,6 +36,7 @@ class DataError(ValueError):
         super().__init__(template, argument, node, column)
         self.template, self.argument, self.node, self.column = template, argument, node, column
         self.signal: int | None = None  # the column of y, if it has several
+        self.labels: dict[str, Any] = {}  # the user's own, in place of the numbers
 
     def describe(self, argument: Any = None, node: Any = None, column: Any = None) -> str:
         given = {"argument": argument, "node": node, "column": column}
@@ -43,7 +44,8 @@ class DataError(ValueError):
         return self.template.format(**names)
 
     def __str__(self) -> str:
-        return ("" if self.signal is None else f"in column {self.signal} of y: ") + self.describe()
+        text = self.describe(**self.labels)
+        return ("" if self.signal is None else f"in column {self.signal} of y: ") + text
 
 
 class ImproperPosteriorError(DataError):

@@ -10,14 +10,16 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import DataError, DivergenceError, SamplingWarning
-from ..files import Problem, Signal, join, read_edges, read_signal
-from ..files.results import write_table
-from ..graph.fitted import MIN_DRAWS, fitted
+from ..files import Problem, Signal
+from ..files.results import write_map, write_table
 from ..graph.trend import trend_filter
+from ..inputs.polygons import outlines
 from ..plots.graph import plot_posterior
+from ..posterior.fitted import MIN_DRAWS, fitted
 from ..posterior.result import Posterior
 from . import summary
-from .flags import PICTURE, TABLE, parse_arguments
+from .flags import MAP, PICTURE, TABLE, parse_arguments
+from .reading import read
 
 _INTERRUPTED = 130
 
@@ -35,14 +37,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _INTERRUPTED
     except OSError as error:
         summary.report("error", f"{error.filename}: {error.strerror}" if error.filename else error)
-    except (ValueError, MemoryError, DivergenceError) as error:
+    except (ValueError, MemoryError, ImportError, DivergenceError) as error:
         summary.report("error", str(error) or "out of memory")
     return 1
 
 
 def _run(args: argparse.Namespace) -> int:
     _check_output(args.out, inputs=(args.edges, args.signal))
-    problem, signal = _read(args)
+    problem, signal = read(args)
+    if args.sigma is None and signal.sigma is None:
+        args.sigma = "auto"
     observed = int(np.isfinite(problem.y).sum())
     size = f"{len(problem.ids):,} nodes ({observed:,} observed)"
     kind = "edges" if problem.edge_weight is None else "weighted edges"
@@ -64,7 +68,7 @@ def _run(args: argparse.Namespace) -> int:
 
     scales = ("sigma", "lam") if args.likelihood == "gaussian" else ("lam",)
     settings = ", ".join(summary.scale(posterior, key, getattr(args, key)) for key in scales)
-    found = fitted(posterior, problem.y, args.likelihood, *_columns(problem, args))
+    found = fitted(posterior)
     summary.say(f"{settings}: {posterior.num_chains} chains in {seconds:.1f} s")
     if status == 0:
         lines = [summary.describe(posterior, found.sd), *summary.scale_intervals(posterior)]
@@ -78,59 +82,31 @@ def _run(args: argparse.Namespace) -> int:
         )
 
     args.out.mkdir(parents=True, exist_ok=True)
-    moments = (found.mean, found.sd, found.interval)
-    write_table(args.out / TABLE, problem.ids, *moments, found.exceedance)
+    written, rings = [args.out / TABLE], None
+    write_table(args.out / TABLE, problem.ids, found.columns())
+    if problem.geometry is not None:
+        columns = {"id": problem.ids, "observed": found.observed, **found.columns()}
+        write_map(args.out / MAP, problem.geometry, columns)
+        written, rings = [*written, args.out / MAP], outlines(problem.geometry)
     per = args.exposure or args.trials
     plot_posterior(
         args.out / PICTURE,
-        found.observed,
-        *moments,
+        *found[:4],
         exceedance=found.exceedance,
         coordinates=problem.coordinates,
         geographic=signal.geographic,
+        outlines=rings,
         label="unemployment, %" if args.demo else signal.name + (f" / {per}" if per else ""),
         title=f"{summary.printable(name, 'utf-8')}: {settings}"
         + (" (partial run)" if status else ""),
     )
-    summary.say(f"wrote {'partial ' if status else ''}{args.out / TABLE} and {args.out / PICTURE}")
+    files = f"{', '.join(map(str, written))} and {args.out / PICTURE}"
+    summary.say(f"wrote {'partial ' if status else ''}{files}")
     return status
 
 
-def _read(args: argparse.Namespace) -> tuple[Problem, Signal]:
-    shared = {"header": args.header, "encoding": args.encoding, "decimal": args.decimal}
-    signal = read_signal(
-        args.signal,
-        id=args.id,
-        value=args.value,
-        sigma=args.sigma_column if args.sigma is None and args.likelihood == "gaussian" else False,
-        coordinates=args.coordinates,
-        others=[name for name in (args.exposure, args.trials, *(args.covariates or ())) if name],
-        **shared,
-    )
-    if args.sigma is None and signal.sigma is None:
-        args.sigma = "auto"
-    edges = read_edges(
-        args.edges,
-        source=args.source,
-        target=args.target,
-        weight=args.weight,
-        reduce=args.reduce,
-        **shared,
-    )
-    return join(edges, signal), signal
-
-
-def _columns(
-    problem: Problem, args: argparse.Namespace
-) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The exposure or the trials, and the covariates."""
-    covariates = [problem.others[name] for name in args.covariates or ()]
-    sizes = problem.others.get(args.exposure or args.trials)
-    return sizes, np.column_stack(covariates) if covariates else None
-
-
 def _sample(problem: Problem, signal: Signal, args: argparse.Namespace) -> Posterior:
-    sizes, covariates = _columns(problem, args)
+    columns = [problem.others[name] for name in args.covariates or ()]
     try:
         return trend_filter(
             problem.edge_index,
@@ -140,9 +116,9 @@ def _sample(problem: Problem, signal: Signal, args: argparse.Namespace) -> Poste
             problem.edge_weight,
             args.seed,
             likelihood=args.likelihood,
-            exposure=sizes if args.exposure else None,
-            trials=sizes if args.trials else None,
-            covariates=covariates,
+            exposure=problem.others.get(args.exposure),
+            trials=problem.others.get(args.trials),
+            covariates=np.column_stack(columns) if columns else None,
             order=args.order,
             progress=not args.quiet,
         )
@@ -164,7 +140,7 @@ def _check_output(folder: Path, inputs: Sequence[Path]) -> None:
         raise ValueError(f"cannot write to {folder}: {existing} is not a folder")
     if not os.access(existing, os.W_OK | os.X_OK):
         raise ValueError(f"cannot write to {folder}: no permission to write in {existing}")
-    for output in (folder / TABLE, folder / PICTURE):
+    for output in (folder / TABLE, folder / PICTURE, folder / MAP):
         if not output.exists():
             continue
         if not output.is_file():

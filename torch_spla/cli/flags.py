@@ -7,8 +7,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 from .. import __version__
-from ..files.edges import REDUCTIONS
+from ..files.edge_list import REDUCTIONS
+from ..files.maps import SUFFIXES
+from ..files.text import suffix
 from ..graph.observations import LIKELIHOODS
+from ..inputs.polygons import CONTIGUITIES
 
 if TYPE_CHECKING:
     from torch.distributions import Distribution
@@ -21,7 +24,7 @@ _OWNERS = {
     "exposure": "poisson",
     "trials": "binomial",
 }
-TABLE, PICTURE = "posterior.csv", "posterior.png"
+TABLE, PICTURE, MAP = "posterior.csv", "posterior.png", "posterior.gpkg"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -76,7 +79,7 @@ def _seed(text: str) -> int:
 def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(
         prog="torch-spla",
-        usage="%(prog)s [EDGES SIGNAL] [--sigma S] [--lam L] [--out DIR] [options]",
+        usage="%(prog)s [MAP | GRAPH SIGNAL] [--value COL] [--out DIR] [options]",
         description="Denoise a signal on a graph by Bayesian trend filtering, and write "
         f"{TABLE} and {PICTURE}. Without files, denoise a map of US county unemployment.",
         epilog="A column (COL) is a name from the header, or a number from 1. "
@@ -84,8 +87,14 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         allow_abbrev=False,
     )
     add = parser.add_argument
-    add("edges", nargs="?", type=Path, metavar="EDGES", help="edge list or Matrix Market file")
-    add("signal", nargs="?", type=Path, metavar="SIGNAL", help="table of node ids and values")
+    add("edges", nargs="?", type=Path, metavar="GRAPH", help="a map, an edge list or a graph file")
+    add(
+        "signal",
+        nargs="?",
+        type=Path,
+        metavar="SIGNAL",
+        help="ids and values, unless the map has them",
+    )
     add("--sigma", type=_sigma, metavar="S", help="sd of the noise, auto (the default) or a prior")
     add("--lam", type=_lam, metavar="L", help="smoothing strength, auto (the default) or a prior")
     add("--likelihood", choices=LIKELIHOODS, default="gaussian", help="default: %(default)s")
@@ -95,12 +104,14 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--quiet", action="store_true", help="show no progress bar")
     add("--version", action="version", version=f"%(prog)s {__version__}")
 
-    add = parser.add_argument_group("the edge file").add_argument
+    add = parser.add_argument_group("the graph file").add_argument
     add("--source", metavar="COL", help="one end of each edge")
     add("--target", metavar="COL", help="the other end")
     add("--weight", metavar="COL", help="edge weights (default: a column named weight)")
     add("--no-weight", dest="weight", action="store_const", const=False, help="ignore weights")
     add("--reduce", choices=REDUCTIONS, help="combine the weights of an edge listed twice")
+    add("--contiguity", choices=CONTIGUITIES, default="queen", help="share a point, or a side")
+    add("--graph-id", metavar="COL", help="a map's ids, to join a signal file to")
 
     add = parser.add_argument_group("the signal file").add_argument
     add("--id", metavar="COL", help="node ids")
@@ -114,6 +125,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     add = parser.add_argument_group("both files, where they are unclear").add_argument
     add("--header", action=argparse.BooleanOptionalAction, help="whether row one names the columns")
     add("--encoding", metavar="NAME", help="code page of text that is not Unicode, such as cp1252")
+    add("--layer", metavar="NAME", help="the layer of a map or the sheet of a workbook")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
 
     args = parser.parse_intermixed_args(argv)
@@ -130,7 +142,9 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         args.edges, args.signal = _COUNTIES / "edges.csv", _COUNTIES / "signal.csv"
         args.sigma = args.sigma or _COUNTIES_SIGMA
     elif args.signal is None:
-        parser.error("give a SIGNAL file after the EDGES file")
+        if suffix(args.edges) not in (*SUFFIXES, ".json", ".zip"):
+            parser.error("give a SIGNAL file after the GRAPH file, unless that is a map")
+        args.signal = args.edges
     if args.lam is None:
         args.lam = _COUNTIES_LAM if args.demo else "auto"
     return args

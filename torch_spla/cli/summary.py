@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..graph.fitted import Fitted
+from ..posterior.fitted import Fitted
 from ..posterior.result import Posterior
 
 _SURE = 0.95

@@ -3,7 +3,8 @@
 pandas, SciPy and PyG load on first use, so that importing this package costs nothing.
 """
 
-from .edges import EdgeList, read_edges, read_graph
+from .edge_list import EdgeList
+from .graphs import read_edges, read_graph
 from .join import Problem, join
 from .signal import Signal, read_signal
 

@@ -1,20 +1,13 @@
-"""Edge lists: which columns hold what, and one undirected edge for each pair of nodes."""
+"""Tables of edges: which columns hold what."""
 
 import re
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .matrix_market import is_matrix_market, parse_matrix_market
+from .edge_list import Listed
 from .numbers import is_number
 from .table import TOTALS, Table, name_key
-from .text import FilePath, read_text
-
-if TYPE_CHECKING:
-    from torch_geometric.data import Data
-
-REDUCTIONS = {"sum": np.add, "mean": np.add, "min": np.minimum, "max": np.maximum}
+from .text import FilePath
 
 
 def _spellings(*words: str) -> list[str]:
@@ -32,93 +25,15 @@ _NETWORKX_ROW = re.compile(r"^[^#%\n].*?[ \t,;]\{(?:'.*)?\}[ \t]*$", re.M)
 _NETWORKX_DATA = re.compile(r"([ \t,;])\{.*\}[ \t]*$", re.M)
 
 
-@dataclass
-class EdgeList:
-    """An undirected graph without self-loops. `edge_index` [2, edges] lists each edge once."""
-
-    ids: list[str]
-    edge_index: np.ndarray
-    edge_weight: np.ndarray | None = None
-    notes: list[str] = field(default_factory=list)
-
-
-def read_graph(
+def parse_edge_table(
+    text: str,
     path: FilePath,
-    *,
-    source: str | None = None,
-    target: str | None = None,
-    weight: str | bool | None = None,
-    reduce: str | None = None,
-    header: bool | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-) -> "Data":
-    """Read an undirected graph from a SNAP, KONECT, CSV, TSV, NetworkX or Matrix Market file.
-
-    Args:
-        path: The file, which may be compressed with gzip, bzip2 or xz.
-        source, target: The columns of an edge's ends, by name or by number from "1".
-        weight: The column of weights, True for the third, or False for none. By default there
-            are weights only if the file says so, as with a column named "weight".
-        reduce: "sum", "mean", "min" or "max" of the weights of an edge listed more than once,
-            in either direction. By default they must be equal.
-        header: Whether the first row names the columns, for files where that is unclear.
-        encoding: The code page of a file that is not Unicode, such as "cp1252".
-        decimal: "." or ",", for files where a number such as 1,234 is unclear.
-
-    Returns:
-        A PyG `Data` with `edge_index` in both directions and without self-loops, `num_nodes`,
-        `edge_weight` if there are weights, and `ids`: node i is `ids[i]` in the file. Integer
-        ids are in ascending order, others in order of appearance.
-
-    Raises:
-        ValueError: The file is malformed or ambiguous. The message names the line and the cause.
-    """
-    edges = read_edges(
-        path,
-        source=source,
-        target=target,
-        weight=weight,
-        reduce=reduce,
-        header=header,
-        encoding=encoding,
-        decimal=decimal,
-    )
-
-    import torch
-    from torch_geometric.data import Data
-
-    both = np.concatenate([edges.edge_index, edges.edge_index[::-1]], axis=1)
-    order = np.argsort(both[0] * len(edges.ids) + both[1])
-    edge_index = torch.from_numpy(both.take(order, axis=1))
-    data = Data(edge_index=edge_index, num_nodes=len(edges.ids), ids=edges.ids)
-    if edges.edge_weight is not None:
-        weights = np.tile(edges.edge_weight, 2)[order]
-        data.edge_weight = torch.as_tensor(weights, dtype=torch.get_default_dtype())
-    return data
-
-
-def read_edges(
-    path: FilePath,
-    *,
-    source: str | None = None,
-    target: str | None = None,
-    weight: str | bool | None = None,
-    reduce: str | None = None,
-    header: bool | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-) -> EdgeList:
-    """`read_graph` without torch or PyG: NumPy arrays, with each edge once."""
-    if reduce is not None and reduce not in REDUCTIONS:
-        raise ValueError(f"reduce must be one of {', '.join(REDUCTIONS)}, not {reduce!r}")
-    text = read_text(path, encoding)
-    if is_matrix_market(text, path):
-        pairs, ids, weights = parse_matrix_market(text, path, weighted=weight is not False)
-        if weight and weights is None:
-            raise ValueError(f"{path} is a pattern matrix, which has no weights")
-        return _merge_copies(pairs, ids, weights, reduce, path)
-
+    source: str | None,
+    target: str | None,
+    weight: str | bool | None,
+    header: bool | None,
+    decimal: str | None,
+) -> Listed:
     if konect := _KONECT.match(text):
         if konect[1] == "bip":
             raise ValueError(
@@ -138,19 +53,64 @@ def read_edges(
         return usual or (bool(chosen) and chosen <= keys)
 
     table = Table(text, path, is_header, header, decimal)
+    if source is None and target is None and not konect:
+        _check_is_edge_list(table, weight)
     ends, weight_column = _choose_columns(table, source, target, weight)
     pairs, ids = table.ids(*ends)
     _check_no_caption(table, pairs, ids)
     pairs, ids = _sort_integer_ids(pairs, ids)
     weights = None if weight_column is None else _read_weights(table, weight_column)
-    edges = _merge_copies(pairs, ids, weights, reduce, path)
-    edges.notes = table.notes()
+    notes = table.notes()
     if weight is None and weights is None:
         unused = [c for c in range(len(table.columns)) if c > max(ends) and table.is_numeric(c)]
         if unused:
             label = table.label(unused[0])
-            edges.notes.append(f"{path}: column {label} is not used; --weight makes it the weight")
-    return edges
+            notes.append(f"{path}: column {label} is not used; --weight makes it the weight")
+    return Listed(pairs, ids, weights, tuple(notes))
+
+
+def names_ends(table: Table) -> bool:
+    keys = {name_key(name) for name in table.names or ()}
+    return not keys.isdisjoint(_SOURCES) and not keys.isdisjoint(_TARGETS)
+
+
+def _check_is_edge_list(table: Table, weight: str | bool | None) -> None:
+    """Other forms of a graph would pass for one with columns to spare."""
+    rows, width = len(table), len(table.columns)
+    if width < 3 or names_ends(table):
+        return
+    if _is_adjacency_matrix(table):
+        raise ValueError(
+            f"{table.path} looks like an adjacency matrix, not a list of edges. Save it with "
+            "scipy.io.mmwrite, or as one edge a row; if it is a list, name its ends (--source and "
+            "--target)"
+        )
+    is_wide = rows == 2 and table.names in (None, [*map(str, range(width))]) and weight is None
+    if is_wide and all(cell.isdecimal() for cell in table.row(0) + table.row(1)):
+        raise ValueError(
+            f"{table.path} has two rows, which may be an edge_index or two edges. Transpose it, or "
+            "say what its third column is (--weight 3 or --no-weight)"
+        )
+
+
+def _is_adjacency_matrix(table: Table) -> bool:
+    """With or without a row and a column of labels."""
+    width = len(table.columns)
+    for left, top in ((0, 0), (0, 1), (1, 0), (1, 1)):
+        if (size := width - left) != len(table) - top or size < 3:
+            continue
+        first = [cell.strip() for cell in table.columns[0][top:]]
+        names = (table.row(0) if top else table.names or [""] * width)[left:]
+        if (left and first != names) or (top and len(set(names)) < size):
+            continue
+        try:
+            matrix = np.array([column[top:] for column in table.columns[left:]], dtype=float)
+        except ValueError:
+            continue
+        is_hollow = size > 4 and not matrix.diagonal().any()
+        if is_hollow or np.isin(matrix, (0, 1)).all() or np.array_equal(matrix, matrix.T):
+            return True
+    return False
 
 
 def _flatten_networkx(text: str, path: FilePath, weight: str | bool | None) -> tuple[str, bool]:
@@ -237,36 +197,3 @@ def _read_weights(table: Table, column: int) -> np.ndarray:
         problem = "is missing" if np.isnan(weights[row]) else f"{weights[row]:g} is negative"
         raise table.error(row, f"the weight {problem}; --no-weight (weight=False) ignores weights")
     return weights
-
-
-def _merge_copies(
-    pairs: np.ndarray,
-    ids: list[str],
-    weights: np.ndarray | None,
-    reduce: str | None,
-    path: FilePath,
-) -> EdgeList:
-    low, high = np.minimum(*pairs.T).astype(np.int64), np.maximum(*pairs.T)
-    rows = np.flatnonzero(low != high)
-    keys = (low * len(ids) + high)[rows]
-    order = np.argsort(keys, kind="stable")
-    rows = rows[order]
-    starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
-    edge_index = np.stack([low[rows[starts]], high[rows[starts]]])
-    if weights is None:
-        return EdgeList(ids, edge_index)
-
-    weights = weights[rows]
-    merged = REDUCTIONS[reduce or "min"].reduceat(weights, starts)
-    if reduce == "mean":
-        merged /= np.diff(starts, append=len(rows))
-    elif reduce is None:
-        largest = np.maximum.reduceat(weights, starts)
-        if (unequal := np.flatnonzero(merged != largest)).size:
-            edge = unequal[0]
-            u, v = (ids[node] for node in edge_index[:, edge])
-            raise ValueError(
-                f"{path}: the edge between {u!r} and {v!r} is listed with weights {merged[edge]} "
-                f"and {largest[edge]}; say how to reduce them (--reduce sum, mean, min or max)"
-            )
-    return EdgeList(ids, edge_index, merged)

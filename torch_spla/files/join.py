@@ -3,10 +3,12 @@
 import re
 from dataclasses import dataclass, field
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 
-from .edges import EdgeList
+from ..inputs.labels import counts_from_zero_and_one, some
+from .edge_list import EdgeList
 from .signal import Signal
 from .table import TOTALS, name_key
 
@@ -25,6 +27,7 @@ class Problem:
     coordinates: np.ndarray | None
     notes: list[str]
     others: dict[str, np.ndarray] = field(default_factory=dict)
+    geometry: Any = None  # a GeoSeries
 
 
 def join(edges: EdgeList, signal: Signal) -> Problem:
@@ -43,14 +46,21 @@ def join(edges: EdgeList, signal: Signal) -> Problem:
     _check_same_spelling(graph_only, signal_only)
     if edges.ids and len(graph_only) == len(edges.ids):
         raise ValueError(
-            f"no id in the signal ({_some(signal.ids)}) is in the graph ({_some(edges.ids)}); "
+            f"no id in the signal ({some(signal.ids)}) is in the graph ({some(edges.ids)}); "
             "check the id column (--id)"
         )
+    shifted = []
+    if signal_only and counts_from_zero_and_one(signal.ids, edges.ids):
+        shifted = ["the graph numbers its nodes from 1 and the signal from 0"]
+    elif signal_only and counts_from_zero_and_one(edges.ids, signal.ids):
+        shifted = ["the graph numbers its nodes from 0 and the signal from 1"]
+    if shifted and edges.lists_nodes:
+        raise ValueError(f"{shifted[0]}, so each value would go to the wrong node; renumber one")
     last = signal.ids[-1]
     if last in signal_only[-1:] and name_key(last) in TOTALS:
         raise ValueError(f"the signal's last row, {last!r}, is a total and not a node; remove it")
 
-    notes = edges.notes + signal.notes
+    notes = edges.notes + signal.notes + [f"{doubt}: is that meant?" for doubt in shifted]
     if signal_only:
         notes.append(f"ids with no edge, kept as isolated nodes: {_count(signal_only)}")
     if graph_only:
@@ -68,7 +78,10 @@ def join(edges: EdgeList, signal: Signal) -> Problem:
     ids = signal.ids + graph_only
     others = {name: padded(values) for name, values in signal.others.items()}
     pairs = position[edges.edge_index]
-    return Problem(ids, pairs, edges.edge_weight, y, sigma, coordinates, notes, others)
+    geometry = None if signal.geometry is None else signal.geometry.reindex(range(len(ids)))
+    if edges.frame is not None and signal.geometry is None:
+        geometry = edges.frame.geometry.set_axis(position).reindex(range(len(ids)))
+    return Problem(ids, pairs, edges.edge_weight, y, sigma, coordinates, notes, others, geometry)
 
 
 def _check_same_spelling(graph_only: list[str], signal_only: list[str]) -> None:
@@ -84,9 +97,5 @@ def _check_same_spelling(graph_only: list[str], signal_only: list[str]) -> None:
             )
 
 
-def _some(ids: list[str]) -> str:
-    return ", ".join(map(repr, ids[:3])) + (", ..." if len(ids) > 3 else "")
-
-
 def _count(ids: list[str]) -> str:
-    return f"{len(ids):,} ({_some(ids)})"
+    return f"{len(ids):,} ({some(ids)})"

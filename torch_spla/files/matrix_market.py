@@ -6,13 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..memory import require_memory
+from .edge_list import Listed, require_room
 from .text import FilePath
 
 # Network Repository writes the banner with a single %.
 _BANNER = re.compile(r"\s*%+MatrixMarket\s+(\w+)\s+(\w+)\s+(\w+)\s+([\w-]+)", re.I)
 _COMMENT = re.compile(r"\n[ \t]*%.*")
-_MEMORY_PER_NODE = 100
 
 
 def is_matrix_market(text: str, path: FilePath) -> bool:
@@ -20,10 +19,8 @@ def is_matrix_market(text: str, path: FilePath) -> bool:
     return "%matrixmarket" in text[:1000].lower() or ".mtx" in Path(str(path).lower()).suffixes
 
 
-def parse_matrix_market(
-    text: str, path: FilePath, weighted: bool
-) -> tuple[np.ndarray, list[str], np.ndarray | None]:
-    """Return the entries' positions [entries, 2], ids counted from 1, and values if wanted."""
+def parse_matrix_market(text: str, path: FilePath, weight: str | bool | None) -> Listed:
+    """Its ids count from 1."""
     from scipy.io import mminfo, mmread
     from scipy.sparse import coo_array
 
@@ -47,7 +44,7 @@ def parse_matrix_market(
             raise ValueError(f"an adjacency matrix is square, and this is {rows} by {columns}")
         if entries > len(data):
             raise ValueError(f"the file is too short for the {entries:,} entries it announces")
-        require_memory(f"reading {path}", _MEMORY_PER_NODE * rows)
+        require_room(rows, path)
         matrix = coo_array(mmread(io.BytesIO(data)))
     except (ValueError, OverflowError) as error:
         raise ValueError(f"{path}: {error}") from None
@@ -56,8 +53,10 @@ def parse_matrix_market(
     listed = slice(None) if symmetry == "general" else matrix.row >= matrix.col
     pairs = np.column_stack([matrix.row, matrix.col])[listed].astype(np.int64)
     ids = [str(node) for node in range(1, rows + 1)]
-    if not weighted or field == "pattern":
-        return pairs, ids, None
+    if weight and field == "pattern":
+        raise ValueError(f"{path} is a pattern matrix, which has no weights")
+    if weight is False or field == "pattern":
+        return Listed(pairs, ids)
     values = matrix.data[listed]
     bad = ~(np.isfinite(values) & np.isreal(values) & (values.real >= 0))
     if (bad := bad & (pairs[:, 0] != pairs[:, 1])).any():
@@ -66,4 +65,4 @@ def parse_matrix_market(
             f"{path}: entry ({pairs[first, 0] + 1}, {pairs[first, 1] + 1}) is {values[first]}, "
             "which cannot be a weight; ignore the values with --no-weight (weight=False)"
         )
-    return pairs, ids, values.real.astype(np.float64)
+    return Listed(pairs, ids, values.real.astype(np.float64))

@@ -1,41 +1,33 @@
-"""The table of a graph posterior."""
+"""The results of a graph posterior, as a table and as a map."""
 
 import csv
 import io
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..atomic import atomic_write
+from .maps import as_geopackage
 
 # What a spreadsheet would run. A signed number, such as the id -5, is harmless.
 _FORMULA = re.compile(r"[=@]|[+-](?!\d+(\.\d*)?([eE][+-]?\d+)?$)")
 
 
-def result_columns(
-    mean: np.ndarray, sd: np.ndarray, interval: np.ndarray, exceedance: np.ndarray | None
-) -> dict[str, np.ndarray]:
-    spread = {"sd": sd, "lower95": interval[0], "upper95": interval[1]}
-    if exceedance is None:
-        return {"mean": mean, **spread}
-    return {"rate": mean, **spread, "p_above_overall": exceedance}
+def write_map(path: Path, geometry: Any, columns: dict[str, Any]) -> None:
+    contents = as_geopackage(geometry, columns)
+    with atomic_write(path) as file:
+        file.write(contents)
 
 
-def write_table(
-    path: Path,
-    ids: list[str],
-    mean: np.ndarray,
-    sd: np.ndarray,
-    interval: np.ndarray,
-    exceedance: np.ndarray | None = None,
-) -> None:
-    """With `exceedance`, the means are rates."""
+def write_table(path: Path, ids: list[str], columns: dict[str, np.ndarray]) -> None:
+    """The first two columns are a mean and its sd."""
+    mean, sd, *_ = columns.values()
     # Enough digits to resolve a ten-thousandth of each node's sd, however large the offset.
     with np.errstate(all="ignore"):
         needed = np.ceil(np.log10(np.abs(mean) / sd)) + 5
     digits = np.clip(np.nan_to_num(needed, nan=17), 6, 17).astype(int).tolist()
-    columns = result_columns(mean, sd, interval, exceedance)
     fixed = {"sd": [6] * len(ids), "p_above_overall": [3] * len(ids)}
     cells = [
         map("{:.{}g}".format, values.tolist(), fixed.get(name, digits))

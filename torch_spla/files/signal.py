@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from . import frames, maps
+from .edges import names_ends
+from .layout import HeaderTest
 from .numbers import is_number, is_text
 from .table import Table, name_key
-from .text import FilePath, read_text
+from .text import FilePath, read_text, start_of, suffix
 
 _IDS = ("id", "node", "nodeid", "vertex")
 _VALUES = ("value", "signal", "observed", "observation")
@@ -27,6 +31,8 @@ class Signal:
     geographic: bool = False  # whether the coordinates are longitude and latitude
     notes: list[str] = field(default_factory=list)
     others: dict[str, np.ndarray] = field(default_factory=dict)  # by the names asked for
+    id_column: str | None = None
+    geometry: Any = None  # a map's GeoSeries
 
 
 def read_signal(
@@ -40,8 +46,9 @@ def read_signal(
     header: bool | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    layer: str | None = None,
 ) -> Signal:
-    """Read a table of node ids and values.
+    """Read a table of node ids and values: text, xlsx, Parquet, or the attributes of a map.
 
     `id`, `value`, `sigma` and `coordinates` choose columns by name or by number from "1", where
     the usual names do not; `sigma=False` ignores a column named sigma. `others` are further
@@ -55,8 +62,11 @@ def read_signal(
         usual |= name_key(cells[0]) in ("id", "nodeid")  # above a column named 2024, say
         return usual or (bool(chosen) and chosen <= keys)
 
-    table = Table(read_text(path, encoding), path, is_header, header, decimal)
-    if len(table.columns) < 2:
+    table = _open(path, is_header, header, encoding, decimal, layer)
+    geometry = getattr(table, "geometry", None)
+    if id is None and value is None and names_ends(table) and table.find(*_IDS, *_VALUES) is None:
+        raise ValueError(f"{path} has the columns {table.labels()}, so it lists edges, not values")
+    if len(table.columns) < 2 - (geometry is not None):
         raise ValueError(f"{path} has one column; a signal needs a node id beside each value")
     if len(table) == 0:
         raise ValueError(f"{path} has a header but no rows")
@@ -68,7 +78,11 @@ def read_signal(
     else:
         sigma_column = table.find("sigma")
     further = {name: table.select(name) for name in others}
-    if coordinates is None:
+    if geometry is not None and id_column is None:
+        id_column = _ids_of_a_map(table)
+    if coordinates is None and geometry is not None:
+        axes = []
+    elif coordinates is None:
         axes = _find_axes(table, taken=(id_column, value_column))
     else:
         axes = [table.select(name) for name in coordinates]
@@ -87,7 +101,14 @@ def read_signal(
     if id_column == value_column:
         raise ValueError(f"{path}: the id and the value must be different columns")
 
-    signal = Signal(_read_ids(table, id_column), table.numbers(value_column), notes=table.notes())
+    signal = Signal(read_ids(table, id_column), table.numbers(value_column), notes=table.notes())
+    signal.id_column = table.names[id_column] if table.names else None
+    if geometry is not None and coordinates is None:
+        if (geometry.geom_type == "Point").all():
+            signal.coordinates = np.column_stack([geometry.x, geometry.y])
+            signal.geographic = bool(geometry.crs and geometry.crs.is_geographic)
+        elif geometry.geom_type.dropna().isin(["Polygon", "MultiPolygon"]).all():
+            signal.geometry = geometry
     signal.others = {name: table.numbers(column) for name, column in further.items()}
     if np.isnan(signal.values).all():
         raise ValueError(f"{path}: column {table.label(value_column)} has no values")
@@ -104,6 +125,31 @@ def read_signal(
             signal.notes.append(f"no map is drawn: {error}")
         signal.geographic = bool(table.names and name_key(table.names[axes[1]]) in _LATITUDES)
     return signal
+
+
+def _open(
+    path: FilePath,
+    is_header: HeaderTest,
+    header: bool | None,
+    encoding: str | None,
+    decimal: str | None,
+    layer: str | None,
+) -> Table:
+    if suffix(path) == ".parquet" or start_of(path).startswith(b"PAR1\x15"):
+        return frames.FrameTable(frames.read_parquet(path), path, decimal)
+    if suffix(path) == ".dbf" or maps.is_map(path):
+        return frames.FrameTable(maps.read_frame(path, layer, encoding), path, decimal)
+    is_workbook = suffix(path) in (".xlsx", ".xlsm")
+    text = frames.workbook_as_text(path, layer) if is_workbook else read_text(path, encoding)
+    return Table(text, path, is_header, header, decimal)
+
+
+def _ids_of_a_map(table: Any) -> int:
+    """The first column of distinct words, such as names or codes, or else the row numbers."""
+    for column, cells in enumerate(table.columns):
+        if table.is_text(column) and len({cell.strip() for cell in cells} - {""}) == len(cells):
+            return column
+    return table.add_row_numbers()
 
 
 def _find_axes(table: Table, taken: tuple[int | None, ...]) -> list[int]:
@@ -142,14 +188,14 @@ def _only_value_column(table: Table, free: list[int]) -> int:
     return free[0]
 
 
-def _read_ids(table: Table, column: int) -> list[str]:
+def read_ids(table: Table, column: int) -> list[str]:
     codes, ids = table.ids(column)
     if len(ids) < len(table):
         row = int(np.argmax(codes[:, 0] != np.arange(len(table))))
         first = int(codes[row, 0])
         raise table.error(
             row,
-            f"the id {ids[first]!r} is already on line {table.line(first)}; a node takes one "
+            f"the id {ids[first]!r} is already on {table.place(first)}; a node takes one "
             f"value (repeats in all: {len(table) - len(ids):,})",
         )
     return ids

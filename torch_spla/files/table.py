@@ -53,12 +53,12 @@ class Table:
     def row(self, index: int) -> list[str]:
         return [column[index].strip() for column in self.columns]
 
-    def line(self, row: int) -> int:
+    def place(self, row: int) -> str:
         rows = islice(records(self._text, self._separator), row + self._header_rows + 1)
-        return max(record.line for record in rows)
+        return f"line {max(record.line for record in rows)}"
 
     def error(self, row: int, message: str) -> ValueError:
-        return ValueError(f"{self.path}, line {self.line(row)}: {message}")
+        return ValueError(f"{self.path}, {self.place(row)}: {message}")
 
     def label(self, column: int) -> str:
         return repr(self.names[column]) if self.names and self.names[column] else str(column + 1)

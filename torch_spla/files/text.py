@@ -6,9 +6,11 @@ import gzip
 import io
 import lzma
 import os
+import re
 import unicodedata
 import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from ..memory import require_memory
@@ -32,6 +34,30 @@ _BYTE_ORDER_MARKS = {
 }
 _ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _MEMORY_PER_BYTE = 20  # parsing makes a Python string of every cell
+
+
+def suffix(path: FilePath) -> str:
+    """In lower case, and without that of a compression."""
+    return Path(re.sub(r"\.(gz|bz2|xz)$", "", os.fspath(path).lower())).suffix
+
+
+def start_of(path: FilePath) -> bytes:
+    """Nothing of a pipe, which can be read only once."""
+    if not os.path.isfile(path):
+        os.stat(path)
+        return b""
+    with open(path, "rb") as file:
+        return file.read(100)
+
+
+def read_western(path: FilePath, encoding: str | None = None) -> tuple[str, list[str]]:
+    """With a note if it had to guess: for formats that predate Unicode, or name their encoding."""
+    text = read_text(path, encoding)
+    if UNDECODED not in text or encoding is not None or not os.path.isfile(path):
+        return text, []
+    if declared := re.match(r"""\s*<\?xml[^>]*encoding=["'](?!(?i:utf))([\w-]+)""", text):
+        return read_text(path, declared[1]), []
+    return read_text(path, "cp1252"), [f"{path} is not UTF-8, and is read as cp1252 (--encoding)"]
 
 
 def read_text(path: FilePath, encoding: str | None = None) -> str:

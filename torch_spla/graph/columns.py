@@ -8,6 +8,7 @@ import torch
 
 from .. import arguments
 from ..engine.options import is_auto
+from ..inputs.graphs import Graph
 from ..posterior.result import Posterior
 from ..posterior.sums import Statistics
 from .scales import is_prior
@@ -43,12 +44,12 @@ def _one_prior(prior: Any, column: int) -> Any:
     return twin
 
 
-def split_columns(graph: Any, y: Any, **others: Any) -> list[dict[str, Any]] | None:
+def split_columns(graph: Graph, y: Any, **others: Any) -> list[dict[str, Any]] | None:
     """The arguments of each column, or None if `y` is one signal."""
     values = arguments.real_tensor("y", y)
     if values.dim() != 2 or values.shape[1] < 2:
         return None
-    sizes = (*values.shape, getattr(graph, "num_graphs", 0))
+    sizes = (*values.shape, len(graph.sizes or ()))
     split = {name: _of_columns(name, value, *sizes) for name, value in others.items()}
     return [
         {"y": column, **{name: parts[index] for name, parts in split.items()}}

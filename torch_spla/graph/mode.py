@@ -9,6 +9,8 @@ from torch import Tensor
 
 from .. import arguments
 from ..errors import SamplingWarning
+from ..inputs.graphs import as_graph
+from ..inputs.labels import join_all
 from ..kernels.dual_solver import DualSolver, sparse_prox
 from ..terms.higher_order import difference_matrix
 from .columns import split_columns
@@ -29,15 +31,17 @@ def trend_filter_map(
     tolerance: float = 1e-4,
     max_iterations: int = 20_000,
 ) -> Tensor:
-    """The mode of `trend_filter`'s posterior, shaped like `y`. It is computed on the CPU.
+    """The mode of `trend_filter`'s posterior, shaped like `y`, in the order of the graph's nodes.
 
-    It stops when the duality gap bounds the RMS error by `tolerance` sigmas, and warns if
-    `max_iterations` ends first. At unobserved nodes the mode need not be unique.
+    It is computed on the CPU. It stops when the duality gap bounds the RMS error by `tolerance`
+    sigmas, and warns if `max_iterations` ends first. At unobserved nodes it need not be unique.
     """
     tolerance = arguments.number("tolerance", tolerance, positive=True)
     max_iterations = arguments.count("max_iterations", max_iterations)
-    columns = split_columns(graph, y, sigma=sigma, lam=lam)
-    signals = columns or [{"y": y, "sigma": sigma, "lam": lam}]
+    graph = as_graph(graph, edge_weight)
+    given = join_all(graph, y, sigma=sigma, lam=lam)
+    columns = split_columns(graph, **given)
+    signals = columns or [given]
     for signal in signals:
         for name in ("sigma", "lam"):
             if signal[name] is None or isinstance(signal[name], str) or is_prior(signal[name]):

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from .. import arguments
 from ..engine.options import AUTO, is_auto
+from ..inputs.graphs import Graph, as_graph
 from ..kernels.edges import component_roots
-from ..terms.edge_list import checked_order, own_weight, weigh_by_graph
+from ..terms.edge_list import UnequalCopies, checked_order, weigh_by_graph
 from ..terms.edge_tv import EdgeTV
 from . import observations
 from .covariates import standardised
@@ -54,17 +55,15 @@ class TrendProblem:
         given = arguments.real_tensor("y", y).detach()
         self.shape, self.device = given.shape, given.device
         self.dtype = torch.promote_types(given.dtype, torch.float32)
-        is_data = hasattr(graph, "edge_index")
-        size = graph.num_nodes if is_data and _states_size(graph) else None
-        values = _one_for_each_node(given, size).cpu().double()
+        graph = as_graph(graph, edge_weight)
+        values = _one_for_each_node(given, graph.num_nodes).cpu().double()
         arguments.require("y", values, ~values.isinf(), "finite, or NaN for an unobserved node")
         self.size = len(values)
-        pointers = getattr(graph, "ptr", None)
-        self.graph_sizes = None if pointers is None else pointers.diff().tolist()
+        self.graph_sizes = graph.sizes
         self.priors: dict[str, Prior] = {}
         self.chosen: list[str] = []  # by marginal likelihood
         self.given: dict[str, Any] = {}  # as `info` reports them
-        strength = self._set_graph(graph, lam, edge_weight, order)
+        strength = self._set_graph(graph, lam, order)
         edges = self.tv.edges(torch.device("cpu"))
         self.differences = Differences(self.tv, self.size, order)
         self.degree = self.differences.degree
@@ -92,18 +91,18 @@ class TrendProblem:
             )
         return name not in (*self.priors, *self.chosen)
 
-    def _set_graph(self, graph: Any, lam: Any, edge_weight: Any, order: int) -> float | None:
+    def _set_graph(self, graph: Graph, lam: Any, order: int) -> float | None:
         """Set `tv`, and return its strength if that is given."""
-        is_data, strength = hasattr(graph, "edge_index"), None
-        if is_data and edge_weight is None:
-            edge_weight = own_weight(graph)
+        edge_weight, strength = graph.edge_weight, None
         if self._is_number("lam", lam):
             self.given["lam"] = arguments.weights("lam", lam).squeeze().tolist()
-            lam, edge_weight = weigh_by_graph(graph, lam, edge_weight, order)
+            lam, edge_weight = weigh_by_graph(graph, lam, order)
             strength = arguments.number("lam", lam)
         try:
-            self.tv = EdgeTV(graph.edge_index if is_data else graph, 1.0, edge_weight, self.size)
+            self.tv = EdgeTV(graph.edge_index, 1.0, edge_weight, self.size)
         except ValueError as error:
+            if isinstance(error.__cause__, UnequalCopies):  # `reduce` is not an argument here
+                raise ValueError(str(error.__cause__)) from None
             if "out of range" not in str(error):
                 raise
             raise ValueError(f"{error}: the length of y is {self.size}") from None
@@ -134,12 +133,6 @@ class TrendProblem:
                 "different values of y. Give sigma a value."
             )
         return guess
-
-
-def _states_size(data: Any) -> bool:
-    """Whether a `Data` knows its number of nodes, rather than guessing it from its edges."""
-    keys = set(data.keys())
-    return bool(keys & {"num_nodes", "x", "pos", "batch"})
 
 
 def _one_for_each_node(y: Tensor, size: int | None) -> Tensor:

@@ -1,6 +1,6 @@
 """Bayesian trend filtering on a graph, with nothing to tune."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -10,12 +10,15 @@ from .. import arguments
 from ..engine.course import Course
 from ..engine.options import AUTO, Options
 from ..errors import DataError
+from ..inputs.graphs import Graph, as_graph
+from ..inputs.labels import is_labelled, join_all
 from ..kernels.backend import uses_numba
 from ..kernels.threads import pool_only
 from ..kernels.trend_operands import CHAINS
 from ..memory import require_memory
 from ..posterior.result import Posterior, warn_of
 from .columns import split_columns, stack_columns
+from .nodes import describe_nodes
 from .problem import Model, TrendProblem
 from .tuning import DEFAULT_TOLERANCE, MAX_STORED, TrendTuning
 
@@ -47,8 +50,11 @@ def trend_filter(
     Binomial(trials, logits=eta). Runs 16 chains until the estimated errors are within `tolerance`,
     and warns if `max_steps` ends first. The sites are "x", "beta", and any scale with a prior.
 
+    A pandas Series or DataFrame is joined to the graph's ids by its index.
+
     Args:
-        graph: an `edge_index`, or a PyG `Data` or `Batch`. An undirected edge counts once.
+        graph: an `edge_index`, a PyG `Data` or `Batch`, a sparse matrix, a NetworkX graph, libpysal
+            weights or a GeoDataFrame. An undirected edge counts once.
         y: one value for each node, NaN where it is unobserved; or `[nodes, k]` for k signals, each
             with a model of its own. The result has its device and dtype.
         sigma: the noise's sd: one value, or one for each node or for each graph of a `Batch`.
@@ -69,10 +75,15 @@ def trend_filter(
     tolerance = arguments.number("tolerance", tolerance, positive=True)
     max_steps = None if max_steps is None else arguments.count("max_steps", max_steps, 32)
     first_seed = arguments.seed(seed)
-    own = {"sigma": sigma, "lam": lam, "exposure": exposure, "trials": trials}
-    columns = split_columns(graph, y, **own) or [{"y": y, **own}]
+    graph, names = as_graph(graph, edge_weight), _column_names(y=y, covariates=covariates)
+    whole = join_all(
+        graph, y, sigma=sigma, lam=lam, exposure=exposure, trials=trials, covariates=covariates
+    )
+    own = dict(whole)
+    covariates = own.pop("covariates")
+    columns = split_columns(graph, **own) or [own]
     fused = uses_numba(torch.empty(0, device=y.device if torch.is_tensor(y) else "cpu"))
-    with pool_only() if fused else nullcontext():
+    with pool_only() if fused else nullcontext(), _by_label(graph, whole, likelihood, names) as tag:
         problems, done = [], list[Posterior]()
         for index, given in enumerate(columns):
             model = Model(likelihood, given.pop("exposure"), given.pop("trials"), covariates, order)
@@ -96,9 +107,37 @@ def trend_filter(
                 tuning = TrendTuning(problem, own_seed, tolerance, options)
                 done.append(Course(tuning, tuning.goal).sample())
         posterior = stack_columns(done) if len(done) > 1 else done[0]
-        found = posterior.problems()
+        found = tag(posterior).problems()
     warn_of(found)
     return posterior
+
+
+def _column_names(**tables: Any) -> dict[str, list[Any]]:
+    labelled = {name: table for name, table in tables.items() if is_labelled(table)}
+    return {name: list(t.columns) if t.ndim == 2 else [t.name] for name, t in labelled.items()}
+
+
+@contextmanager
+def _by_label(
+    graph: Graph, given: dict[str, Any], likelihood: str, names: dict[str, list[Any]]
+) -> Iterator[Callable[[Posterior], Posterior]]:
+    """Results and errors speak of nodes and columns as the user does."""
+
+    def tag(posterior: Posterior) -> Posterior:
+        posterior._nodes = describe_nodes(graph, given, likelihood, names)
+        return posterior
+
+    try:
+        yield tag
+    except BaseException as error:
+        if isinstance(error, DataError):
+            if error.node is not None and graph.ids is not None:
+                error.labels["node"] = repr(graph.ids[error.node])
+            if error.column is not None and "covariates" in names:
+                error.labels["column"] = repr(names["covariates"][error.column])
+        if (partial := getattr(error, "posterior", None)) is not None:
+            tag(partial)
+        raise
 
 
 def _budget(problem: TrendProblem, fused: bool) -> int:

@@ -1,13 +1,14 @@
 """The picture of a graph posterior: data, posterior mean and uncertainty, side by side."""
 
 import os
-import warnings
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ..atomic import atomic_write
+from . import places
+from .style import plain_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,9 +16,11 @@ if TYPE_CHECKING:
 
 _TITLES = ("Data", "Posterior mean", "Uncertainty (posterior sd)")
 _RATE_TITLES = ("Observed rate", "Posterior mean rate", "Probability above the overall rate")
-_MAP_PIXELS = 720
-_MAX_POINTS = 4000
+_MAX_POINTS, _MAX_OUTLINED = 4000, 4000
 _UNOBSERVED = "#b8b8b8"
+_WIDE = 30  # rates that span this factor get a logarithmic scale
+
+Painter = Callable[["Axes", np.ndarray], None]  # takes each node's colour
 
 
 class _Third(NamedTuple):
@@ -26,11 +29,22 @@ class _Third(NamedTuple):
     values: np.ndarray
     caption: str
     colours: str
-    limits: tuple[float, float] | None
+    is_of_rates: bool
 
 
-def plot_posterior(
-    path: str | os.PathLike[str],
+def plot_posterior(path: str | os.PathLike[str], *results: Any, **options: Any) -> "Figure":
+    """Write the PNG of `draw_graph` to `path`, and return its figure."""
+    from matplotlib.figure import Figure
+
+    with plain_text():
+        figure = draw_graph(Figure(), *results, **options)
+        with atomic_write(path) as file:
+            figure.savefig(file, format="png", dpi=120)
+    return figure
+
+
+def draw_graph(
+    figure: "Figure",
     y: np.ndarray,
     mean: np.ndarray,
     sd: np.ndarray,
@@ -39,101 +53,72 @@ def plot_posterior(
     exceedance: np.ndarray | None = None,
     coordinates: np.ndarray | None = None,
     geographic: bool = False,
+    outlines: dict[str, Any] | None = None,
     label: str = "value",
     title: str = "",
 ) -> "Figure":
-    """Write a PNG to `path` and return its figure.
+    """`y` (NaN where unobserved), `mean` and `sd` have one entry a node; `interval` is [2, nodes].
 
-    `y` (NaN where unobserved), `mean` and `sd` have one entry a node; `interval` is [2, nodes].
-    With `coordinates` [nodes, 2] the panels are maps, of longitude and latitude if `geographic`;
-    nodes with NaN coordinates are left out. Otherwise they show the nodes in order of their mean.
-    With `exceedance` the values are rates, and it takes the place of `sd`.
+    With `outlines`, or `coordinates` [nodes, 2], the panels are maps; nodes without a place are
+    left out. Otherwise they show the nodes in order of their mean. With `exceedance` the values are
+    rates, and it takes the place of `sd`.
     """
-    from matplotlib import style
-    from matplotlib.figure import Figure
-
-    # Labels come from users' files: a $ is a dollar, and a missing glyph is no reason to warn.
-    with style.context(["default", {"text.parse_math": False}]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure = Figure(figsize=(15, 4.4), layout="constrained")
-        axes = figure.subplots(1, 3)
-        label = label[:60]
-        third = _Third(sd, f"sd of {label}", "YlGnBu", None)
-        if exceedance is not None:
-            third = _Third(exceedance, "probability", "RdBu_r", (0, 1))
-        placed = None if coordinates is None else _on_map(coordinates)
-        if coordinates is None or placed is None:
-            _draw_ranked(axes, y, mean, third, interval, label)
-        else:
-            points = _project(coordinates[placed]) if geographic else coordinates[placed]
-            third = third._replace(values=third.values[placed])
-            _draw_maps(figure, axes, points, y[placed], mean[placed], third, label)
-        for ax, heading in zip(axes, _TITLES if exceedance is None else _RATE_TITLES, strict=True):
-            ax.set_title(heading, fontsize=14)
-        figure.suptitle(title, fontsize=12, color="0.3")
-        with atomic_write(path) as file:
-            figure.savefig(file, format="png", dpi=120)
+    figure.set(size_inches=(15, 4.4), layout_engine="constrained")
+    axes, label = figure.subplots(1, 3), label[:60]
+    third = _Third(sd, f"sd of {label}", "YlGnBu", False)
+    if exceedance is not None:
+        third = _Third(exceedance, "probability", "RdBu_r", True)
+    placed = None if coordinates is None else places.on_map(coordinates)
+    if outlines is not None and len(outlines["points"]):
+        _draw_maps(figure, axes, *_polygon_painter(outlines), y, mean, third, label)
+    elif coordinates is not None and placed is not None:
+        points = places.project(coordinates[placed]) if geographic else coordinates[placed]
+        third = third._replace(values=third.values[placed])
+        _draw_maps(figure, axes, *_pixel_painter(points), y[placed], mean[placed], third, label)
+    else:
+        _draw_ranked(axes, y, mean, third, interval, label)
+    for ax, heading in zip(axes, _RATE_TITLES if third.is_of_rates else _TITLES, strict=True):
+        ax.set_title(heading, fontsize=14)
+    figure.suptitle(title, fontsize=12, color="0.3")
     return figure
 
 
-def _on_map(coordinates: np.ndarray) -> np.ndarray | None:
-    """Which nodes have a place, or None if there are not two places to make a map of."""
-    placed = np.isfinite(coordinates).all(axis=1)
-    return placed if placed.any() and np.ptp(coordinates[placed], axis=0).any() else None
+def _pixel_painter(points: np.ndarray) -> tuple[Painter, float]:
+    """And the map's height over its width."""
+    nearest = places.nearest_nodes(points)
+
+    def paint(ax: "Axes", colours: np.ndarray) -> None:
+        ax.imshow(np.where(nearest[..., None] < 0, 1.0, colours[nearest]), origin="lower")
+
+    return paint, nearest.shape[0] / nearest.shape[1]
 
 
-def _project(degrees: np.ndarray) -> np.ndarray:
-    """An equidistant conic projection about the middle of the data, for regional maps."""
-    if np.abs(degrees[:, 1]).max() > 90 or np.abs(degrees[:, 0]).max() > 360:
-        return degrees
-    lon, lat = np.radians(degrees).T
-    if np.ptp(lon % (2 * np.pi)) < np.ptp(lon) - 1e-6:  # the region straddles the date line
-        lon = lon % (2 * np.pi)
-    lon, middle = lon - (lon.min() + lon.max()) / 2, (lat.min() + lat.max()) / 2
-    if np.ptp(lon) > np.pi or abs(middle) < 0.1:
-        return np.column_stack([lon, lat])
-    radius, angle = 1 / np.tan(middle) + middle - lat, np.sin(middle) * lon
-    return np.column_stack([radius * np.sin(angle), -radius * np.cos(angle)])
+def _polygon_painter(outlines: dict[str, Any]) -> tuple[Painter, float]:
+    from matplotlib.collections import PathCollection
+
+    paths, nodes, points = places.paths(outlines)
+    (left, bottom), (right, top) = np.nanmin(points, 0), np.nanmax(points, 0)
+    is_outlined = len(paths) <= _MAX_OUTLINED
+    style: dict[str, Any] = {"linewidths": 0.25 * is_outlined, "antialiaseds": is_outlined}
+
+    def paint(ax: "Axes", colours: np.ndarray) -> None:
+        shapes = PathCollection(paths, facecolors=colours[nodes], edgecolors="0.45", **style)
+        shapes.set_in_layout(False)
+        ax.add_collection(shapes, autolim=False)
+        ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
+
+    return paint, (top - bottom) / max(right - left, 1e-300)
 
 
-def _nearest_nodes(points: np.ndarray) -> np.ndarray:
-    """An image of the node nearest to each pixel, with -1 where none is near.
-
-    This fills each node's region without needing its outline, at a cost set by the pixels.
-    """
-    from scipy.spatial import KDTree
-
-    points = (points - points.min(axis=0)) / np.ptp(points, axis=0).max()
-    # Many nodes at one place would make the tree quadratic.
-    places, nodes = np.unique(points[:, 0] + 1j * points[:, 1], return_index=True)
-    tree = KDTree(points[nodes], balanced_tree=False)
-    neighbour = [min(5, len(places))]
-    probes = tree.data[:: len(places) // _MAX_POINTS + 1]
-    widest = np.quantile(tree.query(probes, neighbour)[0], 0.99)
-    widest = np.clip(widest, 4 / _MAP_PIXELS, 0.15)
-
-    across, up = (np.arange(-widest, top + widest, 1 / _MAP_PIXELS) for top in points.max(axis=0))
-    pixels = np.stack(np.meshgrid(across, up), axis=-1)
-    distance, nearest = tree.query(pixels, distance_upper_bound=widest)
-    shown, nearest = np.unique(np.minimum(nearest, len(places) - 1), return_inverse=True)
-    spacing = np.clip(tree.query(tree.data[shown], neighbour)[0][:, 0], 4 / _MAP_PIXELS, widest)
-    covered = _close_gaps(distance <= 0.6 * spacing[nearest], 0.45 * widest * _MAP_PIXELS)
-    return np.where(covered & np.isfinite(distance), nodes[shown][nearest], -1)
-
-
-def _close_gaps(mask: np.ndarray, radius: float) -> np.ndarray:
-    """Grow the mask and shrink it back, which fills pinholes and smooths its edge."""
-    from scipy.ndimage import distance_transform_edt
-
-    margin = int(radius) + 2
-    grown = distance_transform_edt(~np.pad(mask, margin)) <= radius
-    return mask | (distance_transform_edt(grown) > radius)[margin:-margin, margin:-margin]
+def _spans_decades(third: _Third, mean: np.ndarray) -> bool:
+    return third.is_of_rates and 0 < _WIDE * mean.min() < mean.max()
 
 
 def _draw_maps(
     figure: "Figure",
     axes: Sequence["Axes"],
-    points: np.ndarray,
+    paint: Painter,
+    aspect: float,
     y: np.ndarray,
     mean: np.ndarray,
     third: _Third,
@@ -141,35 +126,42 @@ def _draw_maps(
 ) -> None:
     from matplotlib import colormaps
     from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize
+    from matplotlib.colors import LogNorm, Normalize
 
-    nearest = _nearest_nodes(points)
-    figure.set_figheight(1.35 + 4.9 * min(nearest.shape[0] / nearest.shape[1], 1))
+    figure.set_figheight(1.35 + 4.9 * min(aspect, 1))
     observed = y[~np.isnan(y)]
-    # One scale, so that the two maps compare. The rates of small areas would swamp it.
+    # One scale, so that the two maps compare. The raw rates of small areas would swamp it.
     shared = observed if observed.size else mean
-    if third.limits and observed.size:
+    if third.is_of_rates and observed.size:
         shared = np.r_[mean, observed.clip(*np.quantile(observed, [0.1, 0.9]))]
+
+    def spanning(values: np.ndarray) -> Any:
+        return np.quantile(np.nan_to_num(values), [0.005, 0.995])
+
+    scale = Normalize(*spanning(shared))
+    if _spans_decades(third, mean):
+        scale, y = LogNorm(*spanning(mean)), y.clip(mean.min())
     data_label = label + (" (grey: unobserved)" if observed.size < y.size else "")
+    own = Normalize(0, 1) if third.is_of_rates else Normalize(*spanning(third.values))
     panels = (
-        (y, shared, "magma_r", data_label),
-        (mean, shared, "magma_r", label),
-        (third.values, third.values, third.colours, third.caption),
+        (y, scale, "magma_r", data_label),
+        (mean, scale, "magma_r", label),
+        (third.values, own, third.colours, third.caption),
     )
-    for ax, (values, scale, colours, caption) in zip(axes, panels, strict=True):
-        fixed = third.limits if ax is axes[-1] else None
-        low, high = fixed or np.quantile(np.nan_to_num(scale), [0.005, 0.995])
-        palette = colormaps[colours].with_extremes(bad=_UNOBSERVED)
-        mapping = ScalarMappable(Normalize(low, high), palette)
+    for ax, (values, norm, colours, caption) in zip(axes, panels, strict=True):
+        mapping = ScalarMappable(norm, colormaps[colours].with_extremes(bad=_UNOBSERVED))
         # The colour bar comes first, as it widens a scale that has no range.
-        extend = "neither" if fixed else "both"
+        extend = "neither" if norm is own and third.is_of_rates else "both"
         bar = figure.colorbar(
             mapping, ax=ax, location="bottom", shrink=0.7, aspect=35, pad=0.01, extend=extend
         )
         bar.set_label(caption, fontsize=11)
-        image = mapping.to_rgba(values[nearest])
-        image[nearest < 0] = 1.0
-        ax.imshow(image, origin="lower")
+        if isinstance(norm, LogNorm):  # its own labels would be formulas
+            bar.ax.xaxis.set_major_formatter("{x:g}")
+            bar.ax.xaxis.set_minor_formatter("")
+        else:
+            bar.ax.locator_params(nbins=6)
+        paint(ax, mapping.to_rgba(values))
         ax.set_axis_off()
 
 
@@ -188,6 +180,9 @@ def _draw_ranked(
     size = float(np.clip(4000 / len(nodes), 4, 30))
     data, posterior, spread = axes
     posterior.sharey(data)
+    if _spans_decades(third, mean):  # linear near zero, where raw rates may lie
+        data.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(mean.min())), linscale=0.4)
+        data.yaxis.set_major_formatter("{x:g}")
 
     data.scatter(x, y[nodes], s=size, color="0.35", linewidths=0)
     width = float(np.clip(150 / len(nodes), 0.4, 5))
@@ -203,6 +198,8 @@ def _draw_ranked(
     spread.update_datalim([(1, 0)])
     spread.autoscale_view()
     spread.set_ylim(bottom=0)
+    if third.is_of_rates:
+        data.set_ylim(bottom=0)
 
     thinned = f" ({len(nodes):,} of {len(mean):,} shown)" if len(nodes) < len(mean) else ""
     for ax, caption in zip(axes, (label, label, third.caption), strict=True):

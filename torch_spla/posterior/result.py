@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .. import arguments
 from ..errors import SamplingWarning
-from . import diagnostics, folder, mixing, storage
+from . import diagnostics, folder, frames, mixing, storage
 from .moments import Moments
 from .summary import Summary
 from .sums import MIN_GROUPS, Statistics
@@ -37,11 +37,14 @@ class Posterior:
         draws_seen: int,
         info: Mapping[str, Any],
         run_problems: Sequence[str] = (),
+        nodes: Mapping[str, Any] | None = None,
     ) -> None:
         """Posteriors come from a run or from `load`; these arguments are not public.
 
         `run_problems` are what only the run knew, such as a spent budget or divergences.
+        `nodes` has a graph's ids, data and places.
         """
+        self._nodes = dict(nodes or {})
         self._run_problems = tuple(run_problems)
         self._draws, self._statistics, self._draws_seen = draws, dict(statistics), draws_seen
         self._ranked: dict[str, mixing.Mixing] = {}
@@ -93,19 +96,32 @@ class Posterior:
         if "graph_sizes" not in self.info:
             raise ValueError("this posterior is not that of trend_filter on a PyG Batch")
         info = dict(self.info)
-        sizes, lam = info.pop("graph_sizes"), info["lam"]
-        lams = lam if isinstance(lam, list) else [lam] * len(sizes)
-        fields = zip(*(field.split(sizes) for field in self._statistics["x"]), strict=True)
-        return [
-            Posterior(
-                {"x": draws},
-                {"x": Statistics(*site)},
-                self._draws_seen,
-                info | {"lam": lam},
-                self._run_problems,
-            )
-            for draws, site, lam in zip(self._draws["x"].split(sizes, 2), fields, lams, strict=True)
-        ]
+        sizes, parts = info.pop("graph_sizes"), []
+        count = self.mean["x"].numel() // sum(sizes)
+        for graph, end in enumerate(np.cumsum(sizes).tolist()):
+            rows, lams = slice(end - sizes[graph], end), info["lam"]
+            lams = [v[graph] if isinstance(v, list) else v for v in (lams if count > 1 else [lams])]
+            draws = {**self._draws, "x": self._draws["x"][:, :, rows]}
+            sites = self._statistics | {"x": Statistics(*(v[rows] for v in self._statistics["x"]))}
+            nodes = {
+                key: v[rows] if isinstance(v, Tensor) and v.shape[:1] == (sum(sizes),) else v
+                for key, v in self._nodes.items()
+            }
+            own = info | {"lam": lams if count > 1 else lams[0]}
+            parts.append(Posterior(draws, sites, self._draws_seen, own, self._run_problems, nodes))
+        return parts
+
+    def to_frame(self, site: str | None = None) -> Any:
+        """A pandas DataFrame of means, sds and 95% intervals, with a row for each element.
+
+        By default a graph's has a row for each id, of x plus the covariates' part. For counts that
+        is the rate, with the probability that it exceeds the overall rate.
+        """
+        if site is None:
+            return frames.by_node(self) if self._nodes else frames.by_element(self, [*self.mean])
+        if site not in self.mean:
+            raise ValueError(f"site must be one of {list(self.mean)}, got {site!r}")
+        return frames.by_element(self, [site])
 
     def to_arviz(self) -> Any:
         """The stored draws as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x)."""
@@ -124,9 +140,8 @@ class Posterior:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the posterior atomically, as a file that `torch.load` opens with its defaults."""
-        storage.write(
-            path, self._draws, self._statistics, self._draws_seen, self.info, self._run_problems
-        )
+        contents = (self._draws, self._statistics, self._draws_seen, self.info)
+        storage.write(path, *contents, self._run_problems, self._nodes)
 
     def _contents(self) -> tuple[Any, ...]:
         """The constructor's arguments, compact and on the CPU."""
@@ -138,6 +153,7 @@ class Posterior:
             self._draws_seen,
             storage.plain(self.info, "info"),
             self._run_problems,
+            self._nodes,
         )
 
     @classmethod

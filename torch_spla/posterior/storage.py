@@ -85,10 +85,13 @@ def write(
     draws_seen: int,
     info: Mapping[str, Any],
     run_problems: Sequence[str],
+    nodes: Mapping[str, Any],
 ) -> None:
     sites = {name: {"draws": draws[name], **site._asdict()} for name, site in statistics.items()}
     contents = {"format": FORMAT, "version": 1, "draws_seen": draws_seen}
     contents |= {"sites": plain(sites, "sites"), "info": plain(info, "info")}
+    if nodes:
+        contents["nodes"] = plain(nodes, "nodes")
     # The lowest version that holds it: older releases refuse only what they would lose warnings of.
     if run_problems:
         contents |= {"version": 2, "run_problems": plain(run_problems, "run_problems")}
@@ -97,7 +100,7 @@ def write(
 
 def read(
     path: str | os.PathLike[str],
-) -> tuple[dict[str, Tensor], dict[str, Statistics], int, dict[str, Any], list[str]]:
+) -> tuple[dict[str, Tensor], dict[str, Statistics], int, dict[str, Any], list[str], Any]:
     contents = load(path, FORMAT, VERSION, "a saved Posterior")
     if contents["version"] == 1:
         contents["run_problems"] = []
@@ -111,6 +114,7 @@ def read(
         run_problems = contents["run_problems"]
         if not isinstance(run_problems, list) or not all(isinstance(p, str) for p in run_problems):
             raise KeyError("run_problems")
-        return draws, statistics, contents["draws_seen"], contents["info"], run_problems
-    except (KeyError, TypeError, AttributeError) as error:
+        seen, info, nodes = contents["draws_seen"], dict(contents["info"]), contents.get("nodes")
+        return draws, statistics, int(seen), info, run_problems, nodes
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise ValueError(f"{path} is a damaged Posterior: it lacks {error}") from error

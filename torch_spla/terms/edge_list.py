@@ -1,6 +1,5 @@
 """From an `edge_index` as users list it to each undirected edge once."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,14 +7,19 @@ import torch
 from torch import Tensor
 
 from .. import arguments
+from ..inputs.graphs import Graph
 from ..kernels.edges import order_by_key, order_by_matching
 
 _REDUCERS = {"sum": np.add, "mean": np.add, "min": np.minimum, "max": np.maximum}
 _MAX_NODES = 2**31 - 1
 _OTHER_FORMS = (
-    "It lists each edge's two nodes; torch_geometric.utils converts other forms with "
-    "from_networkx, from_scipy_sparse_matrix and dense_to_sparse."
+    "It lists each edge's two nodes. Pass an adjacency matrix as scipy.sparse.csr_array(A), and a "
+    "table of labelled edges as networkx.from_pandas_edgelist(table)."
 )
+
+
+class UnequalCopies(ValueError):
+    """A caller that takes `reduce` adds that remedy."""
 
 
 class EdgeList(NamedTuple):
@@ -42,8 +46,6 @@ def checked_pairs(edge_index: Any, num_nodes: int | None) -> tuple[np.ndarray, i
                 f"with layout {edge_index.layout}. {_OTHER_FORMS}"
             )
         edge_index = edge_index.cpu().numpy()
-    if type(edge_index).__module__.startswith(("networkx", "scipy.sparse")):
-        raise TypeError(f"edge_index cannot be a {type(edge_index).__name__}. {_OTHER_FORMS}")
     pairs = np.asarray(edge_index)
     if pairs.dtype.kind not in "iu" and pairs.size:
         raise TypeError(f"edge_index must hold integers, got dtype {pairs.dtype}. {_OTHER_FORMS}")
@@ -88,9 +90,9 @@ def _merge_copies(keys: np.ndarray, weight: np.ndarray, starts: np.ndarray, how:
     if len(unequal):
         edge = unequal[0]
         u, v = divmod(int(keys[starts[edge]]), 2**32)
-        raise ValueError(
+        raise UnequalCopies(
             f"edge_weight differs between copies of the edge ({u}, {v}): {low[edge]:g} and "
-            f"{high[edge]:g}. Make them equal, or pass reduce= one of {sorted(_REDUCERS)}."
+            f"{high[edge]:g}. Make them equal.",
         )
     return high
 
@@ -103,45 +105,27 @@ def pair_keys(pairs: np.ndarray) -> np.ndarray:
     return keys
 
 
-def own_weight(data: Any) -> Any:
-    """The edge weights of a PyG `Data`, or None. `from_networkx` calls them `weight`."""
-    if (weight := getattr(data, "edge_weight", None)) is not None:
-        return weight
-    for name in ("weight", "edge_attr"):
-        values = getattr(data, name, None)
-        if not isinstance(values, Tensor) or not 0 < values.numel() == data.num_edges:
-            continue
-        if name == "weight" and data.num_edges != data.num_nodes:  # else it may be the nodes'
-            return values
-        warnings.warn(
-            f"the graph's {name} is not used, as it need not hold the edges' weights. Pass it as "
-            "edge_weight if it does, or else pass ones.",
-            stacklevel=3,
-        )
-    return None
-
-
 def checked_order(order: Any) -> int:
     if arguments.count("order", order, 0) > 2:
         raise ValueError(f"order must be 0, 1 or 2, got {order}")
     return int(order)
 
 
-def weigh_by_graph(data: Any, lam: Any, edge_weight: Any, order: int) -> tuple[Any, Any]:
-    """`lam` and `edge_weight`, with a `lam` for each graph of a `Batch` moved into the weights."""
+def weigh_by_graph(graph: Graph, lam: Any, order: int) -> tuple[Any, Any]:
+    """`lam` and the edges' weights, with a `lam` for each graph of a `Batch` moved into those."""
     strengths = arguments.weights("lam", lam)
     if strengths.numel() == 1:
-        return lam, edge_weight
-    graphs = getattr(data, "num_graphs", 1)
-    if strengths.shape != (graphs,):
+        return lam, graph.edge_weight
+    sizes = graph.sizes or [0]
+    if strengths.shape != (len(sizes),):
         raise ValueError(
             f"lam must be one number, or one for each graph of a Batch; got shape "
-            f"{list(strengths.shape)} for {graphs} graph(s)"
+            f"{list(strengths.shape)} for {len(sizes)} graph(s)"
         )
-    pairs, _ = checked_pairs(data.edge_index, data.num_nodes)
-    by_edge = strengths.detach().cpu().double().numpy()[data.batch.cpu().numpy()[pairs[0]]]
-    by_edge **= 1 / (checked_order(order) + 1)  # the weights enter TV to that power
-    weight = checked_weight(edge_weight, pairs.shape[1])
+    pairs, _ = checked_pairs(graph.edge_index, graph.num_nodes)
+    by_edge = strengths.detach().cpu().double().numpy().repeat(sizes)[pairs[0]]
+    by_edge **= 1 / (order + 1)  # the weights enter TV to that power
+    weight = checked_weight(graph.edge_weight, pairs.shape[1])
     return 1.0, by_edge if weight is None else by_edge * weight
 
 

@@ -14,13 +14,14 @@ from torch import Tensor
 
 from .. import arguments
 from ..errors import SamplingWarning
+from ..inputs.graphs import as_graph
 from ..kernels import edges as kernels
 from ..kernels.backend import uses_numba
 from ..kernels.dual_solver import DualSolver, sparse_prox
 from ..kernels.edges import Edges
 from ..kernels.updates import Step
 from .base import ChainTerm
-from .edge_list import checked_order, edge_list, own_weight, weigh_by_graph
+from .edge_list import UnequalCopies, checked_order, edge_list, weigh_by_graph
 from .edge_stream import EdgeStream
 from .higher_order import DifferenceRows, difference_matrix
 
@@ -54,7 +55,7 @@ class EdgeTV(ChainTerm):
     The prox of one edge moves both ends by clip((x_u - x_v) / 2, -t, t), t = step * lam * weight.
 
     Args:
-        edge_index: integers of shape `[2, E]`.
+        edge_index: integers of shape `[2, E]`, or any other graph that `trend_filter` takes.
         lam: the strength.
         edge_weight: one weight for each column of `edge_index`.
         num_nodes: if given, `x` must have exactly this many rows.
@@ -116,11 +117,20 @@ class EdgeTV(ChainTerm):
         self.keep("lam", strength.reshape(()))
         self.method, self.coupled, self.split = method, coupled, method != "exact"
         self.batch_size = None if batch_size is None else arguments.count("batch_size", batch_size)
+        graph = as_graph(edge_index, edge_weight)
+        if None not in (num_nodes, graph.num_nodes) and num_nodes != graph.num_nodes:
+            raise ValueError(f"num_nodes is {num_nodes}, but the graph has {graph.num_nodes}")
+        edge_index, edge_weight = graph.edge_index, graph.edge_weight
+        num_nodes = graph.num_nodes if num_nodes is None else num_nodes
         self.num_nodes = None if num_nodes is None else arguments.count("num_nodes", num_nodes, 0)
         self.tolerance = arguments.number("tolerance", tolerance, positive=True)
         self.max_iterations = arguments.count("max_iterations", max_iterations)
         self.stochastic = self.stochastic or takes_batches
-        listed = edge_list(edge_index, edge_weight, self.num_nodes, reduce)
+        try:
+            listed = edge_list(edge_index, edge_weight, self.num_nodes, reduce)
+        except UnequalCopies as error:
+            remedy = "Or pass reduce= 'sum', 'mean', 'min' or 'max'."
+            raise ValueError(f"{error} {remedy}") from error
         self._matchings, self._min_nodes, self._back = listed.matchings, listed.num_nodes, False
         self.stream = None if stream is None else EdgeStream(stream, listed)
         for name in ("source", "target", "weight", "degree"):
@@ -139,9 +149,12 @@ class EdgeTV(ChainTerm):
 
         For a `Batch`, `lam` may be one value for each graph.
         """
-        weight = options.pop("edge_weight") if "edge_weight" in options else own_weight(data)
-        strength, weights = weigh_by_graph(data, lam, weight, options.get("order", 0))
-        term = cls(data.edge_index, strength, weights, data.num_nodes, **options)
+        is_unweighted = options.get("edge_weight", False) is None
+        graph = as_graph(data, options.pop("edge_weight", None))
+        graph = graph._replace(edge_weight=None) if is_unweighted else graph
+        weight, size = graph.edge_weight, graph.num_nodes or getattr(data, "num_nodes", None)
+        strength, weights = weigh_by_graph(graph, lam, checked_order(options.get("order", 0)))
+        term = cls(graph.edge_index, strength, weights, size, **options)
         term._has_moving_weights |= strength is not lam and any(map(_is_followed, (lam, weight)))
         return term
 

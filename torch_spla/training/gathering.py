@@ -53,7 +53,7 @@ def merge(parts: Sequence[Posterior]) -> Posterior:
     if "exact" in info:
         info["exact"] = all(part.info.get("exact") for part in parts)
     run_problems = dict.fromkeys(problem for part in parts for problem in part._run_problems)
-    return Posterior(draws, statistics, first._draws_seen, info, list(run_problems))
+    return Posterior(draws, statistics, first._draws_seen, info, list(run_problems), first._nodes)
 
 
 def _pooled(sites: Sequence[Statistics], chains: int, length: int) -> Statistics:

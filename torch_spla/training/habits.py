@@ -3,8 +3,9 @@
 import gc
 import math
 import warnings
+import weakref
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -58,17 +59,21 @@ class ClippingWatch:
     def __init__(self) -> None:
         self.problems: list[str] = []
         self._looks: deque[Tensor] = deque(maxlen=_LOOKS)
-        self._steps = self._taken = 0
+        self._steps = self._taken = self._version = 0
+        self._last: Callable[[], Any] = lambda: None
 
     def look(self, groups: Sequence[Group]) -> None:
         self._steps += 1
-        if self.problems or (self._steps > _LOOKS and self._steps % _LOOK_EVERY):
+        if self.problems or (self._steps > _LOOKS // 2 and self._steps % _LOOK_EVERY):
             return
         grads = [p.grad for group in groups for p in group["params"] if p.grad is not None]
         grads = [g for g in grads if type(g) is Tensor and not g.is_sparse and g.numel()]
         # A gradient that nothing has written to since backward cannot have been clipped.
         if not any(g._version for g in grads) or grads[0].is_meta:
             return
+        if self._last() is grads[0] and self._version == grads[0]._version:  # nothing new
+            return
+        self._last, self._version = weakref.ref(grads[0]), grads[0]._version
         wide = [g if g.element_size() >= 4 else g.float() for g in grads]
         real = [torch.view_as_real(g.resolve_conj()) if g.is_complex() else g for g in wide]
         sizes = [torch.stack([g.reshape(-1) @ g.reshape(-1), *g.aminmax()]) for g in real]

@@ -24,19 +24,13 @@ def pieces(starts: np.ndarray) -> np.ndarray:
     return np.unique(bounds[np.searchsorted(done, np.linspace(0, done[-1], count + 1))])
 
 
-def _run_pieces(start: int, stop: int, memory: Any, program: np.ndarray, *rest: Any) -> None:
-    seed, counters = rest
-    scratch = _aligned(2 * TILE * CHAINS, memory.fields.dtype)
-    loops.trend.run(start, stop, memory, program, seed, scratch, counters)
-
-
 def run(memory: TrendMemory[Tensor], program: np.ndarray, seed: int) -> None:
     values: list[Any] = [v.numpy() if isinstance(v, Tensor) else v for v in memory]
     arrays = TrendMemory(*values)
     work = (len(arrays.neighbours) + _NODE_WORK * len(arrays.nodes)) * len(program)
     count = len(arrays.pieces) - 1
     counters = np.zeros((count + 1) * loops.trend.COUNTER, np.int64)
-    split_range(_run_pieces, count, arrays, program, seed, counters, work=work)
+    split_range(loops.trend.run, count, arrays, program, seed, counters, work=work)
 
 
 def across_chains(values: Tensor) -> tuple[Tensor, Tensor]:

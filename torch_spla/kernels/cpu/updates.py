@@ -76,8 +76,8 @@ def auto_update_(
     flat = memory(x)
     assert flat is not None
     arrays = _arrays(x, flat, grad, *state, rule.prior, prior.center)
-    given = (arrays, _floats(rule.pace, *rule[2:], *prior), rule.descends, tuple(key))
-    size, block = flat.size, loops.philox.BLOCK
+    given = (arrays, _floats(rule.pace, *rule[2:], *prior), rule.descends, measures, tuple(key))
+    size, block = flat.size, 4 * loops.philox.BLOCK
     parts = split_range(loops.updates.auto_update, size, *given, work=size, multiple=block)
     mark_modified(x)
     sums = [sum(column) for column in zip(*parts, strict=True)]

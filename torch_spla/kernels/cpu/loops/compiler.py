@@ -17,21 +17,27 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 
 
-def kernel(function: _Function) -> _Function:
-    """Compile a function that Python calls.
+def kernel(function: _Function, allocates: bool = False) -> _Function:
+    """Compile a function that Python calls. Unless it `allocates`, it counts no references.
 
     Not `parallel=True`: that resets torch's thread count and kills forked DataLoader workers.
     """
     function.__qualname__ += f"_{_DIGEST}"
+    options = _OPTIONS | {"_nrt": allocates, "no_cfunc_wrapper": True}
     try:
-        return cast(_Function, numba.njit(function, cache=True, **_OPTIONS))
+        return cast(_Function, numba.njit(function, cache=True, **options))
     except RuntimeError:  # no writable cache folder
-        return cast(_Function, numba.njit(function, **_OPTIONS))
+        return cast(_Function, numba.njit(function, **options))
+
+
+def allocating_kernel(function: _Function) -> _Function:
+    return kernel(function, allocates=True)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call. It must not allocate or return an array."""
-    options: Any = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
+    options: Any = _OPTIONS | {"forceinline": True, "_nrt": False}
+    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(function, **options)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .arguments import EdgeArrays, Floats
-from .compiler import inline, kernel
+from .compiler import allocating_kernel, inline, kernel
 from .simd import load, maximum, minimum, prefetch, store, times_sign
 
 CACHED, AHEAD = 2**19, 48  # over so many numbers, a sweep fetches so many edges ahead
@@ -135,7 +135,7 @@ def dual_sweep(
         x[v] += steps[v] * change
 
 
-@kernel
+@allocating_kernel
 def dual_sweep_coupled(
     x: Floats, flows: Floats, edges: EdgeArrays, steps: Floats, scale: float, back: bool
 ) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .arguments import Floats, Integers, RowArrays
-from .compiler import kernel
+from .compiler import allocating_kernel, kernel
 
 
 @kernel
@@ -27,7 +27,7 @@ def sweep(start: int, stop: int, x: Floats, rows: RowArrays, steps: Floats, back
                     point[j] -= slope * (steps[j] * a[j])
 
 
-@kernel
+@allocating_kernel
 def sweep_sparse(
     x: Floats,
     starts: Integers,

@@ -354,3 +354,33 @@ def first_lanes(_: Any, vector: Any, count: Any) -> Any:
         return builder.select(mask, values[0], values[0].type(None))
 
     return vector(vector, types.int64), generate
+
+
+@intrinsic
+def rsqrt(_: Any, vector: Any) -> Any:
+    """To a few units in the last place, in half the time of a root and a division."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        root = call_llvm(builder, f"llvm.sqrt.{_suffix(vector)}", values[0].type, values[0])
+        root.fastmath.add("fast")
+        return builder.fdiv(root.type(1.0), root, flags=["fast"])
+
+    return vector(vector), generate
+
+
+@intrinsic(prefer_literal=True)
+def on_stack(_: Any, kind: Any, count: Any) -> Any:
+    """An array of `count` numbers on the caller's stack, which starts on a cache line."""
+    result = types.Array(kind.dtype, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        element = context.get_data_type(result.dtype)
+        memory = cgutils.alloca_once(builder, element, count.literal_value)
+        memory.align, array = 64, context.make_array(result)(context, builder)
+        sizes = (count.literal_value, context.get_abi_sizeof(element))
+        length, width = (context.get_constant(types.intp, size) for size in sizes)
+        layout = {"shape": [length], "strides": [width], "itemsize": width}
+        context.populate_array(array, data=memory, meminfo=None, **layout)
+        return array._getvalue()
+
+    return result(kind, count), generate

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .arguments import EdgeArrays, Floats, Integers
-from .compiler import inline, kernel
+from .compiler import allocating_kernel, inline, kernel
 from .simd import at, put, trailing_zeros
 
 _TILE_BITS = 12  # 4,096 nodes, whose chains stay in the second-level cache
@@ -35,7 +35,7 @@ def _colour(
     return count
 
 
-@kernel
+@allocating_kernel
 def _counting_sort(items: Integers, keys: Integers, count: int, out: Integers) -> Integers:
     """Put `items` into `out` in the order of their `keys`, and return where each key starts."""
     starts = np.zeros(count + 2, np.int64)
@@ -49,7 +49,7 @@ def _counting_sort(items: Integers, keys: Integers, count: int, out: Integers) -
     return starts[:-1]
 
 
-@kernel
+@allocating_kernel
 def order_by_key(keys: Integers) -> Integers:
     """The order that sorts keys of the form `node << 32 | node`, in linear time."""
     order, by_low_half = np.empty(keys.size, np.int64), np.empty(keys.size, np.int64)
@@ -64,7 +64,7 @@ def order_by_key(keys: Integers) -> Integers:
     return order
 
 
-@kernel
+@allocating_kernel
 def order_by_matching(
     source: Integers, target: Integers, num_nodes: int
 ) -> tuple[Integers, Integers, Integers]:
@@ -114,7 +114,7 @@ def _root(parent: Integers, node: int) -> int:
     return node
 
 
-@kernel
+@allocating_kernel
 def component_roots(source: Integers, target: Integers, num_nodes: int) -> Integers:
     """For each node, the lowest node of its connected component."""
     parent = np.empty(num_nodes, np.uint32)
@@ -130,7 +130,7 @@ def component_roots(source: Integers, target: Integers, num_nodes: int) -> Integ
     return parent
 
 
-@kernel
+@allocating_kernel
 def weighted_degrees(source: Integers, target: Integers, weight: Floats, num_nodes: int) -> Floats:
     """For each node, the sum of its edges' weights and of their squares. No weights means ones."""
     sums = np.zeros((num_nodes, 2))

@@ -20,6 +20,7 @@ from .simd import (
     load,
     maximum,
     minimum,
+    on_stack,
     prefetch,
     put,
     sqrt,
@@ -31,7 +32,7 @@ from .simd import (
 
 COUNTER = 16  # integers from one counter to the next, so that they share no cache line
 _SPINS = 2000
-_BOTH = 2 * CHAINS
+_BOTH, _TILE_SIZE = 2 * CHAINS, TILE * CHAINS
 _CACHED_NODES, _AHEAD = 16_384, 48  # a larger graph is fetched so many neighbours ahead
 _LAM, _PRECISION, _PACE = op.LAM * CHAINS, op.PRECISION * CHAINS, op.PACE * CHAINS
 
@@ -117,16 +118,18 @@ def _fill_noise(noise: Floats, low: int, high: int, seed: int, step: int) -> Non
 
 
 @inline
-def _move(m: Any, low: int, high: int, here: int, target: int, scratch: Floats) -> None:
+def _move(
+    m: Any, low: int, high: int, here: int, target: int, found: Floats, noise: Floats
+) -> None:
     fields, nodes, velocities = m.fields, m.nodes, op.VELOCITY * m.fields.shape[1] * CHAINS
     pace, precision = load(m.chains, _PACE, CHAINS), load(m.chains, _PRECISION, CHAINS)
     lam = load(m.chains, _LAM, CHAINS)
     for node in range(low, high):
         i, j, k = node * CHAINS, (node - low) * CHAINS, 8 * node
         x, stride = load(fields, here + i, CHAINS), pace * at(nodes, k + op.STRIDE)
-        slope = _data_slope(m, node, x)[0] * precision + load(scratch, j, CHAINS) * lam
+        slope = _data_slope(m, node, x)[0] * precision + load(found, j, CHAINS) * lam
         kicked = load(fields, velocities + i, CHAINS) - stride * slope
-        fresh = load(scratch, TILE * CHAINS + j, CHAINS) * at(nodes, k + op.SPREAD)
+        fresh = load(noise, j, CHAINS) * at(nodes, k + op.SPREAD)
         velocity = kicked * at(nodes, k + op.MOMENTUM) + fresh
         store(fields, velocities + i, velocity)
         store(fields, target + i, x + (kicked + velocity) * (stride * 0.5))
@@ -229,8 +232,9 @@ def _redraw_scales(m: Any, seed: int, step: int, slot: int, noise: Floats) -> No
 
 
 @inline
-def _run_pass(m: Any, piece: int, program: Integers, row: int, seed: int, scratch: Floats) -> None:
-    field, noise = m.fields.shape[1] * CHAINS, scratch[TILE * CHAINS :]
+def _run_pass(m: Any, piece: int, program: Integers, row: int, seed: int) -> None:
+    found, noise = on_stack(m.fields.dtype, _TILE_SIZE), on_stack(m.fields.dtype, _TILE_SIZE)
+    field = m.fields.shape[1] * CHAINS
     action, law, source = at(program, row), at(program, row + 1), at(program, row + 2)
     target, here = at(program, row + 3) * field, at(program, row + 4) * field
     adds, step, slot = at(program, row + 5), at(program, row + 6), at(program, row + 7)
@@ -243,22 +247,20 @@ def _run_pass(m: Any, piece: int, program: Integers, row: int, seed: int, scratc
     end, now = at(m.pieces, piece + 1), (action, law, target, here, adds)
     for low in range(at(m.pieces, piece), end, TILE):
         high = min(low + TILE, end)
-        _gather(m, low, high, source, op.LINEAR if action == op.BEND else law, scratch)
+        _gather(m, low, high, source, op.LINEAR if action == op.BEND else law, found)
         if action == op.MOVE:
             _fill_noise(noise, low, high, seed, step)
-            _move(m, low, high, here, target, scratch)
+            _move(m, low, high, here, target, found, noise)
             if adds:
                 _record(m, low, high, target, slot)
         elif action == op.SLOPE:
-            _measure(m, low, high, now, scratch, 2 * piece * CHAINS)
+            _measure(m, low, high, now, found, 2 * piece * CHAINS)
         else:
-            _keep(m, low, high, now, scratch)
+            _keep(m, low, high, now, found)
 
 
 @kernel
-def run(
-    start: int, stop: int, m: Any, program: Integers, seed: int, scratch: Floats, counters: Integers
-) -> None:
+def run(start: int, stop: int, m: Any, program: Integers, seed: int, counters: Integers) -> None:
     """Each pass on the pieces `start` to `stop`, and then on any that no other thread has begun.
 
     `counters` has the passes begun on each piece, and last the pieces ended in all. No thread waits
@@ -272,7 +274,7 @@ def run(
             place = piece * COUNTER
             is_free = team.read(counters, place) == number
             if is_free and team.raise_to(counters, place, number + 1) == number:
-                _run_pass(m, piece, program, 8 * number, seed, scratch)
+                _run_pass(m, piece, program, 8 * number, seed)
                 ended += 1
         team.add(counters, count * COUNTER, ended)
         spins = 0

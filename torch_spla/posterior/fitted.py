@@ -1,15 +1,14 @@
 """What the model says of each node on the scale of its data: a signal, or a rate."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit, ndtr
 
-from ..posterior.result import Posterior
+if TYPE_CHECKING:
+    from .result import Posterior
 
 MIN_DRAWS = 200  # for quantiles; with fewer, the linear predictor is taken to be Gaussian
 _Z = 1.96
-_LINKS: dict[str, Any] = {"poisson": (np.log, np.exp), "binomial": (logit, expit)}
 
 
 class Fitted(NamedTuple):
@@ -22,25 +21,42 @@ class Fitted(NamedTuple):
     overall: float | None = None  # the rate of all nodes together
     exceedance: np.ndarray | None = None  # the probability that a node's rate is above that
 
+    def columns(self) -> dict[str, np.ndarray]:
+        spread = {"sd": self.sd, "lower95": self.interval[0], "upper95": self.interval[1]}
+        if self.exceedance is None:
+            return {"mean": self.mean, **spread}
+        return {"rate": self.mean, **spread, "p_above_overall": self.exceedance}
+
 
 def _array(tensor: Any) -> np.ndarray:
     return tensor.detach().cpu().double().numpy()
 
 
-def fitted(
-    posterior: Posterior,
-    y: np.ndarray,
-    likelihood: str = "gaussian",
-    sizes: np.ndarray | None = None,
-    covariates: np.ndarray | None = None,
-) -> Fitted:
-    """For one signal. `sizes` are the exposure or the trials."""
-    stored = posterior.get_samples()
-    mean, sd = _array(posterior.mean["x"]).ravel(), _array(posterior.std["x"]).ravel()
-    draws = _array(stored["x"]).reshape(-1, len(mean))
-    if covariates is not None:
-        mean = mean + covariates @ _array(posterior.mean["beta"])
-        draws = draws + _array(stored["beta"]) @ covariates.T
+def _column(tensor: Any, column: int, count: int) -> np.ndarray:
+    is_by_column = count > 1 and tensor.dim() and tensor.shape[-1] == count
+    return _array(tensor[..., column] if is_by_column else tensor).ravel()
+
+
+def count_signals(posterior: "Posterior") -> int:
+    x = posterior.mean["x"]
+    return x.numel() // len(x)
+
+
+def fitted(posterior: "Posterior", column: int = 0) -> Fitted:
+    """For one signal of a posterior from `trend_filter`."""
+    from scipy.special import expit, logit, ndtr
+
+    nodes, count = posterior._nodes, count_signals(posterior)
+    likelihood = nodes["likelihood"]
+    y, mean, sd = (
+        _column(v, column, count) for v in (nodes["y"], posterior.mean["x"], posterior.std["x"])
+    )
+    draws = _column(posterior._draws["x"], column, count).reshape(-1, len(mean))
+    if "covariates" in nodes:
+        covariates = _array(nodes["covariates"]).reshape(len(mean), -1)
+        betas = _column(posterior._draws["beta"], column, count).reshape(-1, covariates.shape[1])
+        mean = mean + covariates @ _column(posterior.mean["beta"], column, count)
+        draws = draws + betas @ covariates.T
         sd = draws.std(0, ddof=1) if len(draws) else np.full_like(sd, np.nan)
     if is_few := len(draws) < MIN_DRAWS:
         interval = np.stack([mean - _Z * sd, mean + _Z * sd])
@@ -51,8 +67,10 @@ def fitted(
     if likelihood == "gaussian":
         return Fitted(y, mean, sd, interval)
 
-    link, rate_of = _LINKS[likelihood]
-    sizes = np.ones_like(y) if sizes is None else sizes
+    link, rate_of = (np.log, np.exp) if likelihood == "poisson" else (logit, expit)
+    sizes = np.broadcast_to(
+        _column(nodes["sizes"], column, count) if "sizes" in nodes else 1.0, y.shape
+    )
     seen = ~np.isnan(y) & (sizes > 0)
     overall = float(y[seen].sum() / sizes[seen].sum())
     if is_few:

@@ -1,0 +1,40 @@
+"""What a graph's posterior keeps of its nodes, for tables and pictures."""
+
+from typing import Any
+
+import torch
+
+from .. import arguments
+from ..inputs import polygons
+from ..inputs.graphs import Graph
+
+
+def _plain(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return tuple(map(_plain, label))
+    label = label.item() if hasattr(label, "item") else label
+    return label if type(label) in (str, int, float, bool) else str(label)
+
+
+def describe_nodes(
+    graph: Graph, given: dict[str, Any], likelihood: str, names: dict[str, list[Any]]
+) -> dict[str, Any]:
+    """Plain values and copies of tensors: see docs/formats.md."""
+    sizes = given["trials"] if given["exposure"] is None else given["exposure"]
+    arrays = {"y": given["y"], "sizes": sizes, "covariates": given["covariates"]}
+    if getattr(graph.positions, "shape", ())[1:] == (2,):
+        arrays["coordinates"] = graph.positions
+    nodes: dict[str, Any] = {"likelihood": likelihood}
+    for name, value in arrays.items():
+        if value is not None:
+            nodes[name] = arguments.real_tensor(name, value).detach().to("cpu", copy=True)
+    nodes["names"] = {name: [*map(_plain, labels)] for name, labels in names.items()}
+    if graph.ids is not None:
+        is_plain = set(map(type, graph.ids)) <= {str, int}
+        nodes["ids"] = list(graph.ids) if is_plain else [*map(_plain, graph.ids)]
+    if graph.geometry is not None:
+        rings = polygons.outlines(graph.geometry)
+        nodes["outlines"] = {
+            k: v if k == "degrees" else torch.from_numpy(v) for k, v in rings.items()
+        }
+    return nodes

@@ -1,0 +1,48 @@
+"""A posterior as a pandas DataFrame."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .fitted import count_signals, fitted
+
+if TYPE_CHECKING:
+    from .result import Posterior
+
+
+def _index(labels: list[Any]) -> Any:
+    import pandas as pd
+
+    def restored(label: Any) -> Any:  # a saved tuple has become a list
+        return tuple(map(restored, label)) if isinstance(label, list) else label
+
+    return pd.Index([*map(restored, labels)], name="id", tupleize_cols=False)
+
+
+def by_node(posterior: "Posterior") -> Any:
+    import pandas as pd
+
+    nodes, count = posterior._nodes, count_signals(posterior)
+    index = _index(nodes["ids"]) if "ids" in nodes else pd.RangeIndex(len(nodes["y"]), name="id")
+    frames = [pd.DataFrame(fitted(posterior, k).columns(), index) for k in range(count)]
+    if count == 1:
+        return frames[0]
+    return pd.concat(frames, axis=1, keys=nodes["names"].get("y", range(count)))
+
+
+def by_element(posterior: "Posterior", sites: list[str]) -> Any:
+    import pandas as pd
+
+    frames, nodes = [], posterior._nodes
+    for name in sites:
+        mean, draws = posterior.mean[name].cpu(), posterior._draws[name]
+        flat = draws.to(mean.dtype).reshape(-1, mean.numel()).numpy()
+        low, high = np.quantile(flat, [0.025, 0.975], axis=0)
+        columns = {"mean": mean.ravel().numpy(), "sd": posterior.std[name].cpu().ravel().numpy()}
+        labels = {"x": nodes.get("ids"), "beta": nodes.get("names", {}).get("covariates")}.get(name)
+        if len(sites) == 1 and labels is not None and len(labels) == mean.numel():
+            index = _index(labels)
+        else:
+            index = [f"{name}{list(at)}" if at else name for at in np.ndindex(*mean.shape)]
+        frames.append(pd.DataFrame(columns | {"lower95": low, "upper95": high}, index))
+    return pd.concat(frames)

@@ -17,6 +17,7 @@ SECTIONS = (
     "networks",
     "optimizer_step",
     "scale",
+    "ranks",
     "polygons",
     "devices",
 )
@@ -39,12 +40,13 @@ def main():
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
     parser.add_argument("--data", type=Path, help="third-party data: see docs/benchmarks.md")
     parser.add_argument("--graph", type=Path, help="an edge list for the scale benchmark")
+    parser.add_argument("--release", type=Path, help="a clone of release 0.1, to run beside")
     parser.add_argument("--models", nargs="+", metavar="NAME", help="only these problems")
     parser.add_argument("--strongest", action="store_true", help="skip the slow graph peers")
     parser.add_argument("--patience", type=float, default=1, help="multiplies the peers' caps")
     parser.add_argument("--docs", action="store_true", help="update docs/ instead of writing out/")
     options = parser.parse_args()
-    for path in (options.data, options.graph):
+    for path in (options.data, options.graph, options.release):
         if path and not path.exists():
             parser.error(f"{path} does not exist")
     options.out = ROOT / "docs" / "images" if options.docs else ROOT / "out"

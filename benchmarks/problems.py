@@ -34,7 +34,7 @@ class Problem:
         return errors(mean, sd, self.mean, self.sd)
 
     def score(self, posterior):
-        return self.errors(posterior.mean["x"], posterior.std["x"])
+        return self.errors(posterior.mean["x"].cpu(), posterior.std["x"].cpu())
 
     def is_right(self, mean, sd):
         mean_error, sd_error = self.errors(mean, sd)

@@ -1,18 +1,23 @@
 """A heavy-tailed graph of the size of the paper's largest, and one of a tenth of that."""
 
-import multiprocessing
-import resource
-import time
-from concurrent.futures import ProcessPoolExecutor
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
-import psutil
 import torch
 
-from torch_spla import EdgeTV, trend_filter
+from torch_spla.engine.options import Options
+from torch_spla.graph.problem import TrendProblem
+from torch_spla.graph.signal_run import choose_part, tuning_of
+from torch_spla.kernels.threads import pool_only
+from torch_spla.kernels.trend import Plan
 
-from .problems import balanced_lam, edges_once
-from .report import duration, figure, seconds_of_each, table
+from .problems import ROOT, balanced_lam, edges_once
+from .report import duration, seconds_of_each, table
 
 NODES, EDGES = 1_134_890, 2_987_624
 
@@ -29,61 +34,78 @@ def heavy_tailed(nodes, edges):
     return pairs[:, first[:edges]]
 
 
-def _filter(edges):
-    """In a process of its own, for its peak memory."""
-    trend_filter([[0], [1]], torch.zeros(2), 1.0, 1.0)
+def in_a_process(edges, code=ROOT, ranks=1):
+    """The reports of `one_run.py`, one for each rank, with the library of the folder `code`."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(Path(folder) / "edges.npy", edges)
+        script = [
+            sys.executable,
+            ROOT / "benchmarks" / "one_run.py",
+            folder,
+            str(balanced_lam(edges)),
+        ]
+        settings = {"PYTHONPATH": str(code), "GLOO_SOCKET_IFNAME": "lo"}
+        runs = [
+            subprocess.Popen([*script, str(rank), str(ranks)], env=os.environ | settings, stdout=-1)
+            for rank in range(ranks)
+        ]
+        return [json.loads(run.communicate()[0]) for run in runs]
+
+
+def _steps(edges):
+    """A step's time on one thread and on two, and how evenly 16 would share it."""
     y = torch.randn(int(edges.max()) + 1, generator=torch.Generator().manual_seed(0))
-    idle, began = psutil.Process().memory_info().rss, time.perf_counter()
-    posterior = trend_filter(edges, y, 1.0, balanced_lam(edges), progress=False)
-    seconds, found = time.perf_counter() - began, posterior.diagnostics()["x"]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    steps = posterior.info["steps"] + posterior.info["warmup_steps"]
-    checks = [found["r_hat"].max(), found["ess"].median(), found["bias"].mean()]
-    return seconds, steps, peak, peak - idle, [float(check) for check in checks]
+    problem = TrendProblem(edges, y, 1.0, balanced_lam(edges), None)
+    tuning = tuning_of(problem, choose_part(problem, None), 0, 0.08, Options())
+    tuning.prepare()
+    kernel = tuning.chains.kernel
+
+    def four_steps(threads):
+        torch.set_num_threads(threads)
+        with pool_only():
+            kernel.advance(0, Plan(1, 4, 0, 2))
+
+    times = seconds_of_each([lambda: four_steps(1), lambda: four_steps(2)], 3)
+    bounds = kernel.memory.pieces.numpy()
+    work, loads = np.diff(kernel.memory.starts.numpy()[bounds] + 10 * bounds), np.zeros(16)
+    for piece in work:
+        loads[loads.argmin()] += piece
+    return times[0] / 4, times[1] / 4, len(work), loads.mean() / loads.max()
 
 
-def _measure(edges, pool):
-    index = torch.from_numpy(edges)
-    both, x = torch.cat([index, index.flip(0)], 1), torch.randn(edges.max() + 1, requires_grad=True)
-    term, chain = EdgeTV(both), x.detach().clone()[None]
-    gradient, build, sweep = seconds_of_each(
-        [
-            lambda: torch.autograd.grad((x[index[0]] - x[index[1]]).abs().sum(), x),
-            lambda: EdgeTV(both),
-            lambda: term.prox_chains_(chain, 1e-3),
-        ],
-        7,
-    )
-    seconds, steps, peak, added, (r_hat, ess, bias) = pool.submit(_filter, edges).result()
-    cells = {
-        "nodes, edges": f"{len(x):,}, {edges.shape[1]:,}",
-        "largest degree": f"{np.bincount(edges.ravel()).max():,}",
-        "autograd gradient of TV": duration(gradient),
-        "building `EdgeTV`": f"{duration(build)} ({figure(build / gradient)} gradients)",
-        "one sweep": f"{duration(sweep)} ({figure(gradient / sweep)}× faster)",
-        "`trend_filter`": f"{duration(seconds)}, {steps} steps",
-        "peak memory of the process": f"{peak / 1e9:.2f} GB",
-        "largest R-hat, median ESS, mean bias check": f"{r_hat:.2f}, {ess:.0f}, {bias:.3f}",
-    }
-    return cells, np.array([seconds / steps, added])
+def _cells(report):
+    errors = "{:.3f}, {:.3f}".format(report["mean_error"], report["bias"])
+    return [
+        f"{duration(report['seconds'])}, {report['steps']} steps",
+        f"{report['peak'] / 1e9:.2f} GB",
+        errors,
+    ]
 
 
 def run(options):
     large = edges_once(options.graph) if options.graph else heavy_tailed(NODES, EDGES)
-    # A fork server starts small, so a child's peak memory is its own.
-    context = multiprocessing.get_context("forkserver")
-    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        pool.submit(int).result()
-        tenth, tenth_cost = _measure(heavy_tailed(NODES // 10, EDGES // 10), pool)
-        whole, whole_cost = _measure(large, pool)
+    graphs, columns, costs = (heavy_tailed(NODES // 10, EDGES // 10), large), [], []
+    for edges in graphs:
+        one, two, pieces, balance = _steps(edges)
+        costs.append(two)
+        size = f"{edges.max() + 1:,}, {edges.shape[1]:,}"
+        threads = f"{duration(one)}, {duration(two)} ({one / two:.2f}×)"
+        columns.append([size, threads, f"{pieces}, {balance:.0%}", *_cells(*in_a_process(edges))])
     header = [
         "",
         "a tenth (synthetic)",
         "given graph" if options.graph else "full size (synthetic)",
     ]
-    time_growth, memory_growth = whole_cost / tenth_cost
-    return (
-        table(header, [[key, tenth[key], whole[key]] for key in whole])
-        + f"\n\nFrom the tenth, time per step grows {time_growth:.1f}-fold, and the "
-        f"memory that `trend_filter` adds {memory_growth:.1f}-fold."
-    )
+    if options.release:
+        header.append("full size, release 0.1")
+        columns.append(["", "", "", *_cells(*in_a_process(large, options.release))])
+    labels = [
+        "nodes, edges",
+        "a step on one thread, and on two",
+        "pieces, and their balance over 16 threads (an estimate)",
+        "the whole call",
+        "peak memory of the process",
+        "Monte Carlo error of the mean in sds, and the bias check",
+    ]
+    growth = f"From the tenth, the time of a step grows {costs[1] / costs[0]:.1f}-fold."
+    return f"{table(header, zip(labels, *columns, strict=True))}\n\n{growth}"

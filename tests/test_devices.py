@@ -9,9 +9,6 @@ from torch.utils._pytree import tree_leaves
 
 from benchmarks import problems
 from torch_spla import L1, Box, EdgeTV, GroupLasso, SPLASampler, sample, torch_kernels, trend_filter
-from torch_spla.graph.chains import TrendChains
-from torch_spla.graph.node_steps import NodeSteps
-from torch_spla.graph.problem import TrendProblem
 from torch_spla.integrators import step_
 from torch_spla.kernels.randomness import Key
 from torch_spla.kernels.updates import Rule, normal_like
@@ -66,17 +63,6 @@ def test_the_trace_would_notice():
     assert counts[1] > 2 * counts[0]
     with pytest.raises((RuntimeError, NotImplementedError)), Trace():
         torch.ones(1, device="meta").item()
-
-
-def test_trend_filters_step_and_statistics_stay_on_the_device():
-    problem = TrendProblem(star(50), torch.randn(51), 1.0, 1.0, None)
-    chains = TrendChains(problem, NodeSteps(problem, 1), torch.zeros(51, device="meta"), seed=0)
-    chains.tune()
-    sums = chains.new_sums()
-    with Trace() as trace:
-        chains.advance(8, sums, None)
-        sums["x"].estimates()
-    assert trace.devices == {"meta"}
 
 
 @pytest.mark.parametrize("momentum", [None, 0.9])

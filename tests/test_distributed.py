@@ -2,24 +2,45 @@
 
 import datetime
 import os
+import subprocess
 import sys
 import warnings
+from functools import partial
 
 import pytest
 import torch
 import torch.distributed as dist
+from test_graph_models import EDGES, assert_within_limits, small_map
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import Shard, distribute_tensor
 
-from torch_spla import L1, EdgeTV, SPLASampler, gather_chains
+from benchmarks import maps, problems
+from benchmarks.exact import Gibbs
+from torch_spla import (
+    L1,
+    Box,
+    EdgeTV,
+    Gaussian,
+    GroupLasso,
+    SPLASampler,
+    gather_chains,
+    trend_filter,
+)
+from torch_spla.engine.driver import Run
+
+RULES = [(1e-3, None), (1e-3, 0.9), ("auto", None)]
+MAPS = ["counties", "counties-sigma", "counties-order1"]
 
 
-def under_ddp(rank, seed=None, edges=((0, 1), (1, 2))):
+def under_ddp(rank, seed=None, lr=0.01, edges=((0, 1), (1, 2))):
     torch.manual_seed(rank)
     net = nn.parallel.DistributedDataParallel(nn.Linear(4, 3))
     terms = [L1(), EdgeTV(edges, batch_size=2)]
-    sampler = SPLASampler(net.named_parameters(), 0.01, terms, momentum=0.5, seed=seed)
+    sampler = SPLASampler(
+        net.named_parameters(), lr, terms, momentum=0.5, seed=seed, warmup_steps=4
+    )
     for _ in range(5):
         sampler.zero_grad()
         net(torch.randn(8, 4)).square().mean().backward()
@@ -35,9 +56,69 @@ def independent(seed):
     return own.get_samples()["x"], whole.get_samples(True)["x"], whole.mean["x"], whole.std["x"]
 
 
-def sharded():
-    weight = distribute_tensor(torch.ones(4, 2), init_device_mesh("cpu", (2,)), [Shard(0)])
-    SPLASampler({"weight": nn.Parameter(weight)}, 0.1)
+def misplaced(term, dim):
+    weight = distribute_tensor(torch.ones(4, 2), init_device_mesh("cpu", (2,)), [Shard(dim)])
+    SPLASampler({"weight": nn.Parameter(weight)}, 0.1, [term])
+
+
+def trained(wrap, lr, momentum):
+    """The rows do not divide evenly, and one rank has none of the last layer."""
+    torch.manual_seed(0)
+    net, X = nn.Sequential(nn.Linear(7, 45), nn.Tanh(), nn.Linear(45, 1)), torch.randn(16, 7)
+    center, scale = net[0].weight.detach().clone(), 1 + torch.rand(45)
+    module = wrap(net)
+    sampler = SPLASampler(
+        net.named_parameters(), lr, [], momentum, num_data=16, seed=1, warmup_steps=10
+    )
+    sampler.register(L1(2.0, center=center), "0.weight")
+    sampler.register(Gaussian(scale), "0.bias")
+    sampler.register(Box(-1, 1), "2.weight")
+    collector = sampler.collect(net, thin=2)
+    for step in range(18):
+        sampler.zero_grad()
+        (module(X) - X[:, :1]).square().mean().backward()
+        sampler.step()
+        if step == 6:
+            sampler.load_state_dict(sampler.state_dict())
+    return collector.posterior().get_samples()
+
+
+def under_fsdp(net):
+    return fully_shard(net, mesh=init_device_mesh("cpu", (2,)))
+
+
+def split_map(name):
+    problem = (problems if name == "counties" else maps).load(name)
+    model, group = getattr(problem, "model", {}), dist.group.WORLD
+    posterior = trend_filter(*problem.arguments(), **model, group=group)
+    spread = (posterior.get_samples()["x"].mean(0) - posterior.mean["x"]) / posterior.std["x"]
+    return problem.score(posterior), posterior.mean["x"], posterior.problems(), spread.abs().max()
+
+
+def split_counts(group):
+    y, model = small_map("poisson", 10, covariates=True, lam="auto")
+    posterior = trend_filter(EDGES, y, **model, group=group)
+    exact = Gibbs(EDGES, y, **model | {"lam": posterior.info["lam"]}).moments(40_000)
+    return maps.Map("", EDGES, y, model, exact).score(posterior), posterior.info["lam"]
+
+
+def interrupted(rank):
+    """On one rank only, once there are draws."""
+    with pytest.MonkeyPatch.context() as patch:
+        keep = Run.keep
+        patch.setattr(
+            Run, "keep", lambda run, n: (setattr(run, "_interrupted", rank == 1), keep(run, n))
+        )
+        try:
+            trend_filter(EDGES, torch.arange(69.0), 1.0, 1.0, group=dist.group.WORLD)
+        except KeyboardInterrupt as error:
+            return error.posterior.mean["x"]
+
+
+def dying(rank):
+    if rank == 1:
+        Run.keep = lambda *_: os._exit(0)
+    trend_filter(EDGES, torch.arange(69.0), 1.0, 1.0, group=dist.group.WORLD)
 
 
 def worker(rank, folder):
@@ -49,11 +130,20 @@ def worker(rank, folder):
     scenarios = {
         "unseeded": lambda: under_ddp(rank),
         "seeded": lambda: under_ddp(rank, seed=7),
+        "auto": lambda: under_ddp(rank, lr="auto"),
         "seeds differ": lambda: under_ddp(rank, seed=rank),
         "edges differ": lambda: under_ddp(rank, edges=[[0], [1 + rank]]),
         "independent": lambda: independent(rank),
         "same chain": lambda: independent(0),
-        "sharded": sharded,
+        "a term across shards": lambda: misplaced(GroupLasso(), 0),
+        "columns": lambda: misplaced(L1(), 1),
+        **{str(rule): partial(trained, under_fsdp, *rule) for rule in RULES},
+        **{name: partial(split_map, name) for name in MAPS},
+        "counts": lambda: split_counts(dist.group.WORLD),
+        "other data": lambda: trend_filter([[0], [1]], [0.0, rank], 1, 1, group=dist.group.WORLD),
+        "bad on one": lambda: trend_filter([[0], [1]], [0.0, 1], rank, 1, group=dist.group.WORLD),
+        "interrupted": lambda: interrupted(rank),
+        "death": lambda: dying(rank),
     }
     results = {}
     for name, scenario in scenarios.items():
@@ -61,8 +151,7 @@ def worker(rank, folder):
             results[name] = scenario()
         except (RuntimeError, TypeError, ValueError) as error:
             results[name] = str(error)
-    torch.save(results, f"{folder}/{rank}.pt")
-    dist.destroy_process_group()
+        torch.save(results, f"{folder}/{rank}.pt")
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +161,7 @@ def ranks(tmp_path_factory):
     return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
 
 
-@pytest.mark.parametrize("scenario", ["unseeded", "seeded"])
+@pytest.mark.parametrize("scenario", ["unseeded", "seeded", "auto"])
 def test_replicas_stay_identical(ranks, scenario):
     assert torch.equal(ranks[0][scenario], ranks[1][scenario])
 
@@ -83,7 +172,10 @@ def test_replicas_stay_identical(ranks, scenario):
         ("seeds differ", "would drift apart: the ranks have seeds [0, 1]"),
         ("edges differ", "'module.weight' are drifting apart"),
         ("same chain", "hold the same chain"),
-        ("sharded", "'weight' is sharded"),
+        ("a term across shards", "GroupLasso cannot act on 'weight', which is sharded"),
+        ("columns", "'weight' is sharded in a way"),
+        ("other data", "were given different data"),
+        ("bad on one", "sigma must be finite and > 0"),
     ],
 )
 def test_every_rank_gets_the_error(ranks, scenario, message):
@@ -96,3 +188,41 @@ def test_independent_chains_gather(ranks):
         _, draws, mean, std = rank["independent"]
         assert torch.equal(draws, chains)
         torch.testing.assert_close((mean, std), (chains.mean((0, 1)), chains.std((0, 1))))
+
+
+@pytest.mark.filterwarnings("ignore::torch_spla.SamplingWarning")
+@pytest.mark.parametrize("rule", RULES, ids=str)
+def test_fsdp_matches_the_unsharded_run(ranks, rule):
+    expected = trained(lambda net: net, *rule)
+    for rank in ranks:
+        assert not isinstance(rank[str(rule)], str), rank[str(rule)]
+        torch.testing.assert_close(rank[str(rule)], expected, atol=1e-4, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", MAPS)
+def test_a_split_graph_gives_every_rank_the_whole_posterior(ranks, name):
+    (found, mean, problems, spread), other = (rank[name] for rank in ranks)
+    assert_within_limits(found)
+    assert torch.equal(mean, other[1]) and problems == [] and spread < 0.6
+
+
+def test_covariates_and_auto_on_a_split_graph(ranks):
+    found, lam = ranks[0]["counts"]
+    assert_within_limits(found)
+    assert lam == pytest.approx(split_counts(None)[1], rel=0.1)
+
+
+def test_an_interrupt_reaches_all_and_a_death_is_an_error(ranks):
+    assert torch.equal(*(rank["interrupted"] for rank in ranks))
+    assert "another rank of the group has failed" in ranks[0]["death"]
+
+
+@pytest.mark.slow
+def test_the_command_under_torchrun(tmp_path):
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--nproc-per-node=2"]
+    command = [*launcher, "--local-addr=127.0.0.1", "-m", "torch_spla", "--out", tmp_path]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    said = subprocess.run(
+        command, env=environment, capture_output=True, text=True, check=True
+    ).stdout
+    assert said.count("wrote") == 1 and (tmp_path / "posterior.csv").exists()

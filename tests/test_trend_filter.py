@@ -148,3 +148,23 @@ def test_a_masked_value_is_unobserved_and_needs_no_sigma():
     assert torch.equal(trend_filter(edges, masked, [np.nan, 1, 1], 2).mean["x"], expected)
     with pytest.raises(ValueError, match="sigma.*nan at index 1"):
         trend_filter(edges, masked, [1, np.nan, 1], 2)
+
+
+@pytest.mark.parametrize("threads", [2, 7])
+def test_a_large_shuffled_graph_is_reordered_and_its_threads_change_nothing(threads):
+    rng, size = np.random.default_rng(0), 36_000
+    edges, y = rng.permutation(size).reshape(2, -1), 3 * rng.normal(size=size).astype(np.float32)
+    one = trend_filter(edges, y, 1.0, 0.01)
+    torch.set_num_threads(threads)
+    many = trend_filter(edges, y, 1.0, 0.01)
+    assert torch.equal(one.get_samples()["x"], many.get_samples()["x"])
+    assert torch.equal(one.std["x"], many.std["x"]) and torch.get_num_threads() == threads
+    assert_right(many, y, np.ones(size))
+    assert (many.get_samples()["x"].mean(0) - many.mean["x"]).abs().max() < 0.6
+
+
+def test_the_thread_count_is_restored_after_an_error():
+    torch.set_num_threads(3)
+    with pytest.raises(ValueError, match="infinity"):
+        trend_filter(problems.grid_edges(20, 20), torch.randn(400) / 2, 1.0)
+    assert torch.get_num_threads() == 3

@@ -9,7 +9,7 @@ from torch.distributions import Gamma, LogNormal, Uniform
 from torch_spla import torch_kernels
 from torch_spla.engine.options import Options
 from torch_spla.graph.problem import Model, TrendProblem
-from torch_spla.graph.tuning import TrendTuning
+from torch_spla.graph.signal_run import tuning_of
 from torch_spla.kernels import trend_operands as op
 from torch_spla.kernels.trend import Plan
 
@@ -31,7 +31,7 @@ def chains_of(likelihood="gaussian", order=0, weighted=False, shifted=False, siz
     scales = {"sigma": 1.0 if likelihood == "gaussian" else "auto", "lam": 0.3} | scales
     y = rng.integers(1, 8, size).astype(np.float32)
     problem = TrendProblem(edges, y, edge_weight=weight, model=model, **scales)
-    tuning = TrendTuning(problem, 0, 0.08, Options())
+    tuning = tuning_of(problem, problem.part, 0, 0.08, Options())
     tuning.chains.holds_scales = False
     tuning.prepare()
     return tuning.chains

@@ -6,7 +6,7 @@ from .errors import DivergenceError, PerformanceWarning, SamplingWarning
 from .files import read_graph
 from .graph.mode import trend_filter_map
 from .graph.trend import trend_filter
-from .kernels.backend import torch_kernels
+from .kernels.backend import torch_kernels, triton_kernels
 from .posterior.result import Posterior
 from .sampler import SPLASampler
 from .terms.base import ProxTerm
@@ -60,4 +60,5 @@ __all__ = [
     "torch_kernels",
     "trend_filter",
     "trend_filter_map",
+    "triton_kernels",
 ]

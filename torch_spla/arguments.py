@@ -63,7 +63,9 @@ def real_tensor(name: str, value: Any) -> Tensor:
         raise TypeError(f"{name} must be a number or an array of numbers, got {value!r}") from None
     if result.is_complex():
         raise TypeError(f"{name} must be real, got {result.dtype}")
-    return result if result.is_floating_point() else result.double()
+    if result.is_floating_point():
+        return result
+    return result.float() if result.is_mps else result.double()
 
 
 def has_values(tensor: Tensor) -> bool:

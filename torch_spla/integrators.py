@@ -24,7 +24,7 @@ from torch import Tensor
 from .kernels.backend import uses_numba
 from .kernels.cpu.updates import BoundUpdate
 from .kernels.randomness import Key, seeded
-from .kernels.updates import NO_SHRINKAGE, Rule, Step, descend_, update_
+from .kernels.updates import NO_SHRINKAGE, Rule, Step, descended, update_
 from .terms.base import ProxTerm, map_chains
 from .terms.edge_tv import EdgeTV
 from .terms.stein import Field, field_inside
@@ -60,8 +60,7 @@ def step_(
         finite = update_(x, source, rule, grad, prior)
         prox_chain_(x, proxes, rule.lr, key)
     elif proxes:
-        proposal = descend_(x.clone(), grad, rule)
-        prox_chain_(proposal, proxes, rule.lr, key)
+        proposal = _prox_chain(descended(x, grad, rule), proxes, rule.lr, key)
         finite = update_(x, source, rule, None, prior, velocity, proposal)
     else:
         finite = update_(x, source, rule, grad, prior, velocity)
@@ -175,9 +174,19 @@ def slope(x: Tensor, grad: Tensor | None, terms: Sequence[ProxTerm], key: Key) -
 
 
 def prox_chain_(x: Tensor, terms: Sequence[ProxTerm], lr: Step, key: Key) -> None:
+    if (moved := _prox_chain(x, terms, lr, key)) is not x:
+        x.copy_(moved)
+
+
+def _prox_chain(x: Tensor, terms: Sequence[ProxTerm], lr: Step, key: Key) -> Tensor:
+    """It may overwrite `x`."""
     for index, term in enumerate(terms):
         with _stream_of(term, key, index, x.device):
-            term.prox_chains_(x, lr)
+            gathered = term.gathered(x, lr) if type(term) is EdgeTV else None
+            if gathered is None:
+                term.prox_chains_(x, lr)
+        x = x if gathered is None else gathered
+    return x
 
 
 def _stream_of(

@@ -25,7 +25,8 @@ from .training.collector import DrawCollector
 from .training.groups import each_parameter, named, rule_of, with_numeric_lr
 from .training.registry import TermRegistry
 from .training.sampler_chain import NOTHING_TRAINABLE, Loss, SamplerChain
-from .training.state import ParameterStates, gradient
+from .training.shards import Shard, is_sharded
+from .training.state import ParameterStates, as_real, gradient
 from .training.surroundings import Surroundings
 from .training.tuner import DEFAULT_WARMUP, Tuner
 
@@ -211,16 +212,20 @@ class SPLASampler(torch.optim.Optimizer):
             self.surroundings.padding,
         )
         x = states.position(p)
-        velocity = states.get(p, x, "velocity") if is_auto or rule.momentum is not None else None
-        curvature = states.get(p, x, "curvature") if is_auto else None
+        velocity = states.get(p, "velocity") if is_auto or rule.momentum is not None else None
+        curvature = states.get(p, "curvature") if is_auto else None
         if rule.lr == 0 or not p.numel():
             return True
-        grad = gradient(p, x)
+        grad, shared = gradient(p, x), None
+        if is_sharded(p):
+            shard = self.surroundings.shards[p] = self.surroundings.shards.get(p) or Shard(p)
+            key, terms = key._replace(offset=shard.offset), shard.terms(terms)
+            shared = (as_real(p).numel(), shard.total)
         if (watched := self.surroundings.before_prox) is not None:
             watched[name] = integrators.before_prox(x, grad, rule, key)[0]
         with padding.holding(p, x, grad) if p in padding.rows else nullcontext():
             if velocity is not None and curvature is not None:
-                finite = self.tuner.move(x, grad, (velocity, curvature), terms, rule, key)
+                finite = self.tuner.move(x, grad, (velocity, curvature), terms, rule, key, shared)
             else:
                 finite = integrators.step_(x, grad, velocity, terms, rule, key)
         states.write_back(p, x)

@@ -1,17 +1,23 @@
 """The `torch-spla` command: denoise a signal on a graph, from files to a table and a picture."""
 
 import argparse
+import io
 import os
+import sys
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import torch.distributed as dist
 
 from ..errors import DataError, DivergenceError, SamplingWarning
 from ..files import Problem, Signal
 from ..files.results import write_map, write_table
+from ..graph.ranks import RankFailure, failing_together
 from ..graph.trend import trend_filter
 from ..inputs.polygons import outlines
 from ..plots.graph import plot_posterior
@@ -28,8 +34,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
     args = parse_arguments(argv)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", SamplingWarning)
+        with warnings.catch_warnings(), _under_torchrun() as args.group:
+            if args.group is None or dist.get_rank() == 0:
+                warnings.simplefilter("always", SamplingWarning)
             warnings.showwarning = lambda message, *_, **__: summary.report("warning", message)
             return _run(args)
     except KeyboardInterrupt:
@@ -37,14 +44,33 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _INTERRUPTED
     except OSError as error:
         summary.report("error", f"{error.filename}: {error.strerror}" if error.filename else error)
-    except (ValueError, MemoryError, ImportError, DivergenceError) as error:
+    except (ValueError, MemoryError, ImportError, DivergenceError, RankFailure) as error:
         summary.report("error", str(error) or "out of memory")
     return 1
 
 
+@contextmanager
+def _under_torchrun() -> Iterator[Any]:
+    """The group of all ranks, if there are several. Only the first speaks."""
+    if int(os.environ.get("WORLD_SIZE", 1)) < 2 or not {"RANK", "MASTER_ADDR"} <= os.environ.keys():
+        yield None
+        return
+    dist.init_process_group("gloo")
+    try:
+        with redirect_stdout(io.StringIO() if dist.get_rank() else sys.stdout):
+            if dist.get_rank():
+                warnings.simplefilter("ignore")
+            yield dist.group.WORLD
+    finally:
+        dist.destroy_process_group()
+
+
 def _run(args: argparse.Namespace) -> int:
-    _check_output(args.out, inputs=(args.edges, args.signal))
-    problem, signal = read(args)
+    writes = args.group is None or dist.get_rank() == 0
+    with failing_together(args.group):
+        if writes:
+            _check_output(args.out, inputs=(args.edges, args.signal))
+        problem, signal = read(args)
     if args.sigma is None and signal.sigma is None:
         args.sigma = "auto"
     observed = int(np.isfinite(problem.y).sum())
@@ -65,6 +91,8 @@ def _run(args: argparse.Namespace) -> int:
         posterior, status = partial, _INTERRUPTED if isinstance(error, KeyboardInterrupt) else 1
         summary.report("error", f"{str(error) or 'interrupted'}; the results are partial")
     seconds = time.perf_counter() - started
+    if not writes:
+        return status
 
     scales = ("sigma", "lam") if args.likelihood == "gaussian" else ("lam",)
     settings = ", ".join(summary.scale(posterior, key, getattr(args, key)) for key in scales)
@@ -120,6 +148,7 @@ def _sample(problem: Problem, signal: Signal, args: argparse.Namespace) -> Poste
             trials=problem.others.get(args.trials),
             covariates=np.column_stack(columns) if columns else None,
             order=args.order,
+            group=args.group,
             progress=not args.quiet,
         )
     except DataError as error:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from ..terms.base import ProxTerm
 
 Sites = dict[str, Tensor]
 Sums = Mapping[str, Any]
+Verdict = TypeVar("Verdict")
 
 
 class Chains:
@@ -73,6 +74,10 @@ class Chains:
     def problems(self) -> list[str]:
         """What the chains themselves saw go wrong since `new_sums`."""
         return []
+
+    def worst(self, verdict: Verdict, choose: Callable[..., Verdict] = max) -> Verdict:
+        """Where ranks share the chains, each judges its own part, and all go by one verdict."""
+        return verdict
 
     def draws_per_call(self) -> int:
         """How many draws `advance` may take at once and still answer Ctrl-C promptly."""

@@ -53,6 +53,7 @@ class Course:
             found = self._window(length, limit)
             steady = tuning.learn(found) and bool(before)
             settled = steady and all(has_settled(before[n], found[n]) for n in chains.site_names())
+            settled = chains.worst(settled, min)
             if (settled and chains.steps >= self.options.warmup_steps) or chains.steps >= limit:
                 break
             before = found
@@ -94,7 +95,7 @@ class Course:
                     return None
                 return run.posterior(problems=[*seen, problems.diverged_late(error)])
             found, kept_steps = run.estimates(), chains.steps - first_step
-            shortfall = self.goal.shortfall(found, run.sums, store.stored())
+            shortfall = chains.worst(self.goal.shortfall(found, run.sums, store.views()))
             if self._may_restart() and tuning.correct(found, shortfall, kept_steps):
                 return None
             left = (options.max_steps - chains.steps) * store.seen // kept_steps

@@ -77,7 +77,7 @@ class Run:
     def tick(self, steps: int) -> None:
         """Count work that has been done, and give way to Ctrl-C."""
         self._bar.update(steps)
-        if self._interrupted:
+        if self.chains.worst(self._interrupted):
             raise KeyboardInterrupt
 
     def _advance(

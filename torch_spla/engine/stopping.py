@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ..posterior import diagnostics
-from ..posterior.sums import MIN_GROUPS, Estimates, RunningSums
+from ..posterior.sums import MIN_GROUPS, SPREAD_ELEMENTS, Estimates, RunningSums
 
 _MAX_ESS, _MIN_ESS = 1500, 110  # for the worst of 100 elements, and of many thousands
 _ESS_A_CHAIN = 100  # the most that is asked, so that a few slow chains still end
@@ -17,7 +17,6 @@ _TYPICAL_ESS = 400
 _SD_WORTH = 1.5  # an sd's error counts for less than a mean's
 _LEAST_ROOM = 1 / 3  # of a squared error, which noise may take whatever the bias
 _HEAVY_TAIL_PATIENCE = 2.0  # times the length that the sampled values need
-_MARGIN_ELEMENTS = 1024  # enough to see how the error varies from chain to chain
 
 
 class Shortfall(NamedTuple):
@@ -86,8 +85,8 @@ class Goal:
         of_mean = site.mean_noise.cpu().numpy().reshape(-1) / variance
         of_sd = site.variance_noise.cpu().numpy().reshape(-1) / variance / variance / 2
         # Where few directions carry the error, the error of one run strays far from its average.
-        every = -(-len(variance) // _MARGIN_ELEMENTS)
-        totals = sums.chain_totals(every).cpu().numpy()
+        every = max(-(-len(variance) // SPREAD_ELEMENTS), 1)
+        totals = sums.spread_totals().cpu().numpy()
         by_chain = ((totals - totals.mean(0)) ** 2 / variance[::every]).mean(1)
         margin = 1 + 2 * by_chain.std() / max(by_chain.mean(), 1e-30)
         bias = 0.0

@@ -81,4 +81,5 @@ def workbook_as_text(path: FilePath, sheet: str | None) -> str:
     if sheet not in names and (sheet is not None or len(names) != 1):
         raise ValueError(f"{path} has the sheets {names}; choose one (--layer)")
     cells = sheets[sheet or names[0]].map(lambda cell: as_text(cell).replace("\n", " "))
+    cells = cells.loc[:, (cells != "").any().cummax()]  # a table need not start in column A
     return cells.to_csv(sep="\t", header=False, index=False, lineterminator="\n")

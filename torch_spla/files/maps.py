@@ -14,6 +14,7 @@ from .text import FilePath, read_western, start_of, suffix
 
 SUFFIXES = (".shp", ".gpkg", ".geojson", ".topojson")
 _SIGNS = (b"\x00\x00\x27\x0a", b"SQLite format 3")
+_NO_GEOMETRY = re.compile(rb'"(?:geometry|type)"\s*:\s*null')
 _JSON = re.compile(r'\s*\{\s*"')
 
 
@@ -86,6 +87,8 @@ def read_frame(path: FilePath, layer: str | None, encoding: str | None) -> Any:
         frame = pyogrio.read_dataframe(source, chosen, fid_as_index=is_json, **options)
     if not len(frame):
         raise ValueError(f"{path} has no features")
+    if is_json and (lost := frame.geometry.isna()).sum() > len(_NO_GEOMETRY.findall(source)):
+        raise ValueError(f"{path} is damaged: feature {lost.argmax() + 1} has no valid geometry")
     # GDAL takes a feature's whole-number "id" for its own.
     has_own_ids = frame.index.tolist() != list(range(len(frame))) and "id" not in frame
     return frame.reset_index(names="id") if has_own_ids else frame.reset_index(drop=True)

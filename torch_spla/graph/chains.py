@@ -1,12 +1,11 @@
 """The chains of trend filtering. They work in standard units and report in the user's."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..engine.chains import Chains, Sites, Sums
+from ..engine.chains import Chains, Sites, Sums, Verdict
 from ..kernels import trend_operands as op
 from ..kernels.edges import list_neighbours
 from ..kernels.trend import MAX_DRAWS, Plan, TrendKernel
@@ -27,24 +26,25 @@ class TrendChains(Chains):
 
     def __init__(self, problem: TrendProblem, nodes: NodeSteps, start: Tensor, seed: int) -> None:
         self.problem, self.nodes = problem, nodes
-        degree = np.zeros(problem.size, np.int64)
-        degree[: len(problem.tv.degree)] = problem.tv.degree.numpy()
-        graph = list_neighbours(problem.differences.edges, degree, problem.size)
-        shifted, order = problem.covariates is not None, problem.differences.order
-        self.kernel = TrendKernel(start, graph, problem.data, order, shifted, seed)
+        part, order = problem.part, problem.differences.order
+        graph = list_neighbours(problem.differences.edges, part.own)
+        shifted, ranks = problem.covariates is not None, part if part.count > 1 else None
+        self.kernel = TrendKernel(start, graph, problem.data, order, shifted, seed, ranks)
         self.kernel.store_in(start.new_empty(0, 0, 0, dtype=problem.dtype), problem.offset, 1.0)
         self.coefficients = Coefficients(problem, self.kernel, nodes.beta) if shifted else None
         self.scales = {name: self._scale(name) for name in problem.priors}
+        # Of a step. The ranks must agree on it, and a GPU is some thirty times as quick.
+        self.work = (2 * (order + 1) * problem.num_edges + 8 * problem.size) // part.count
+        self.work = max(self.work // (30 if start.is_cuda else 1), 1)
         self.holds_scales = True  # until x has left its start, which is too smooth
         self._generator = None if start.is_meta else torch.Generator(start.device).manual_seed(seed)
-        self._offset = torch.from_numpy(problem.offset).to(problem.dtype).to(start.device)
         self._store: DrawStore | None = None
 
     def _scale(self, name: str) -> Scale:
         problem, prior = self.problem, self.problem.priors[name]
         if name == "lam":
             return Scale(prior, op.LAM, 1 / problem.unit, 1, problem.size - problem.components)
-        return Scale(prior, op.PRECISION, problem.unit, -2, np.count_nonzero(problem.precision) / 2)
+        return Scale(prior, op.PRECISION, problem.unit, -2, problem.observed / 2)
 
     def site_names(self) -> list[str]:
         return ["x", *["beta"] * (self.coefficients is not None), *self.scales]
@@ -58,7 +58,7 @@ class TrendChains(Chains):
         shapes = {name: value.shape[1:] for name, value in self._small_sites().items()}
         return {
             name: torch.empty(op.CHAINS, *shape, dtype=self.problem.dtype, device="meta")
-            for name, shape in ({"x": self.problem.shape} | shapes).items()
+            for name, shape in ({"x": (self.kernel.size,)} | shapes).items()
         }
 
     def positions(self) -> Sites:
@@ -78,15 +78,20 @@ class TrendChains(Chains):
             lam, precision = m.chains[op.LAM] / (suited[0] or 1), m.chains[op.PRECISION] / suited[1]
             m.chains[op.PACE] = 1 / lam.maximum(precision.sqrt()).clamp_min(1)
 
+    def worst(self, verdict: Verdict, choose: Callable[..., Verdict] = max) -> Verdict:
+        return self.problem.part.worst(verdict, choose)
+
     def draws_per_call(self) -> int:
         if self.coefficients is not None:
             return 1
-        steps = min(_WORK_PER_CALL // self.kernel.work, _STEPS_PER_CALL)
+        steps = min(_WORK_PER_CALL // self.work, _STEPS_PER_CALL)
         return min(max(steps // self.thin, 1), MAX_DRAWS)
 
     def new_sums(self) -> Mapping[str, RunningSums]:
         self.sums = TrendSums(self.kernel)
-        others = self._small_sites()
+        # The small sites' sums are on the host.
+        shapes = {name: x.shape for name, x in self.like_a_draw().items() if name != "x"}
+        others = {name: torch.zeros(shape, device="cpu") for name, shape in shapes.items()}
         if self.coefficients is not None and self.is_keeping:
             others[REPORTED] = self._without_intercepts()
         return {"x": self.sums, **{name: TensorSums(value) for name, value in others.items()}}
@@ -96,15 +101,17 @@ class TrendChains(Chains):
         return self.kernel.field().T - self.coefficients.intercepts()
 
     def _in_user_units(self, x: Tensor) -> Tensor:
-        return self._offset + self.problem.unit * x.to(self.problem.dtype)
+        offset = self.kernel.memory.offset if x.dim() > 1 else torch.from_numpy(self.problem.offset)
+        return (offset + self.problem.unit * x.to(offset.dtype)).to(self.problem.dtype)
 
     def advance(self, count: int, sums: Sums | None, store: DrawStore | None) -> None:
         assert sums is not None
         site, problem, stride = sums["x"], self.problem, 0
+        if store is not None and store is not self._store:
+            self._store = store
+            memory = {name: store.chains_innermost(name, problem.device) for name in store.buffers}
+            self.kernel.store_in(memory["x"], problem.offset, problem.unit)
         if store is not None and self.coefficients is None:
-            if store is not self._store:
-                memory, self._store = store.chains_innermost("x", problem.device), store
-                self.kernel.store_in(memory, problem.offset, problem.unit)
             store.make_room(count)
             stride = store.stride
         redraws = bool(self.scales) and not self.holds_scales
@@ -126,17 +133,19 @@ class TrendChains(Chains):
         else:
             draws = {name: x.expand(count, *x.shape) for name, x in self._small_sites().items()}
         for name, values in draws.items():
-            sums[name].add_draws(values)
+            site.pass_on(values, sums[name])
         if REPORTED in sums:
             sums[REPORTED].add_draw(x := self._without_intercepts())
-            draws["x"] = self._in_user_units(x).reshape(1, -1, *problem.shape)
+            draws["x"] = self._in_user_units(x)[None]
         if store is not None:
             store.add_block(draws, count)
 
     def statistics(self, estimates: Mapping[str, Estimates]) -> dict[str, Statistics]:
-        problem = self.problem
-        sites = {name: Statistics.of(found, problem.dtype) for name, found in estimates.items()}
+        """On the host, and of our nodes alone."""
+        sites = {
+            name: Statistics.of(found, self.problem.dtype) for name, found in estimates.items()
+        }
         inner = sites["x"]
-        x = sites.pop(REPORTED, inner)._replace(bias=inner.bias, bias_error=inner.bias_error)
-        x = x._replace(mean=self._in_user_units(x.mean), std=problem.unit * x.std)
-        return sites | {"x": Statistics(*(field.view(problem.shape) for field in x))}
+        mean, std, error = (field.cpu() for field in sites.pop(REPORTED, inner)[:3])
+        moments = (self._in_user_units(mean), self.problem.unit * std, error)
+        return sites | {"x": Statistics(*moments, inner.bias, inner.bias_error)}

@@ -58,8 +58,10 @@ class Coefficients:
 
     def aim(self, x: np.ndarray, precision: np.ndarray, lam: float) -> None:
         """Choose the directions, for data of this precision and a signal near `x`."""
-        problem, values = self.problem, self.covariates.values
-        differences = problem.differences
+        problem, part = self.problem.unsplit or self.problem, self.problem.part
+        assert problem.covariates is not None
+        x, precision = (part.whole(torch.from_numpy(own)).numpy() for own in (x, precision))
+        differences, values = problem.differences, problem.covariates.values
         stiffness = differences.stiffness(x, lam, problem.size - problem.components)
         absorbed = differences.smooth(values, precision, stiffness)
         rest, rough = values - absorbed, differences(absorbed)
@@ -67,8 +69,8 @@ class Coefficients:
         sizes, axes = np.linalg.eigh(curvature)
         whitening = axes / np.sqrt(sizes.clip(1e-14 * sizes.max()))
         self._of_beta = self.kernel.tensor(whitening)
-        self._of_x = self.kernel.tensor(-absorbed @ whitening)
-        self._of_sum = self.kernel.tensor(rest @ whitening)
+        self._of_x = self.kernel.tensor(-absorbed[part.nodes] @ whitening)
+        self._of_sum = self.kernel.tensor(rest[part.nodes] @ whitening)
 
     def learn(self) -> None:
         """The slope's mean square is the mean curvature."""
@@ -88,8 +90,9 @@ class Coefficients:
             d = (kernel.field() + m.shift - self._nodes[op.ANCHOR]).to(totals.dtype)
             cumulant = d.expm1() if m.likelihood == op.POISSON else d.logaddexp(d.new_zeros(()))
             misfit = (self._nodes[op.SIZE] * cumulant - self._nodes[op.COUNT] * d).sum(0)
+            misfit = self.problem.part.total(misfit)
         slope = self._of_x.T @ kernel.field(op.OTHER) + self._of_sum.T @ kernel.field(op.SPARE)
-        return lam * totals[op.VARIATION] + misfit, slope, totals
+        return lam * totals[op.VARIATION] + misfit, self.problem.part.total(slope), totals
 
     def _go(self, distance: Tensor) -> None:
         self.kernel.field().add_(self._of_x @ distance)

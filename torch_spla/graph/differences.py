@@ -7,27 +7,29 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse
-import torch
 
-from ..kernels.edges import weighted_degrees
-from ..terms.edge_tv import EdgeTV
+from ..kernels.edges import Edges, weighted_degrees
 from ..terms.higher_order import incidence
+from .parts import Part
 
 _OVERLAP = 1.5  # at order 2 an edge's two rows of the Laplacian meet, which adds to its square
 _MAX_ITERATIONS, _TOLERANCE = 500, 1e-3
 
 
 class Differences:
-    def __init__(self, tv: EdgeTV, size: int, order: int) -> None:
-        self.edges, self.size, self.order = tv.edges(torch.device("cpu")), size, order
-        self.num_rows = size if order == 1 else tv.num_edges
-        degree, squares = weighted_degrees(self.edges, size)
+    def __init__(self, edges: Edges, size: int, order: int) -> None:
+        self.edges, self.size, self.order = edges, size, order
+        self.num_rows = size if order == 1 else len(edges.source)
+
+    def column_sizes(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each node, the sum of its column's magnitudes, and of their squares."""
+        (degree, squares), order = weighted_degrees(self.edges, self.size), self.order
         if order == 1:
             degree, squares = 2 * squares, self._laplacian_squares.sum(0)
         elif order == 2:
             degree = abs(self._laplacian) @ degree
             squares = _OVERLAP * (self._laplacian_squares @ squares)
-        self.degree, self.square_degree = degree, squares  # of each node's column
+        return degree, squares
 
     @cached_property
     def _incidence(self) -> scipy.sparse.csr_array:
@@ -50,12 +52,13 @@ class Differences:
             x = factor @ x
         return x
 
-    def travel(self, strides: np.ndarray) -> np.ndarray:
+    def travel(self, strides: np.ndarray, part: Part) -> np.ndarray:
         """How far a step moves what the rows take the difference of: x, or its Laplacian."""
+        strides = part.with_ghosts(strides)
         if not self.order:
             return strides
         squares = (self._laplacian_squares @ strides**2) * (_OVERLAP if self.order == 2 else 1)
-        return np.sqrt(np.where(squares > 0, squares, 1))
+        return part.with_ghosts(np.sqrt(np.where(squares > 0, squares, 1))[: part.own])
 
     def stiffness(self, x: np.ndarray, lam: float, freedom: int) -> np.ndarray:
         """The precision of each row in a Gaussian that stands in for the prior near `x`."""

@@ -69,7 +69,7 @@ class EvidenceSearch:
         self.nodes, self.problem = nodes, nodes.problem
         chosen = self.problem.chosen
         self._free = np.array(["lam" in chosen and nodes.lam > 0, "sigma" in chosen])
-        self._observed = np.count_nonzero(self.problem.precision)
+        self._observed = self.problem.observed
         self._slopes = np.eye(2)
         self.problems: list[str] = []
         self.intervals: dict[str, list[float]] = {}
@@ -95,16 +95,18 @@ class EvidenceSearch:
 
     def _balance(self, found: Estimates, sums: TrendSums) -> Balance:
         problem, precision = self.problem, self.nodes.precision
-        mean, noise = (v.cpu().numpy().astype(float) for v in (found.mean, found.mean_noise))
+        mean, noise = (v.numpy().astype(float) for v in (found.mean, found.mean_noise))
         data, prior, of_data, of_prior = sums.slope_moments()
         # The two slopes' means cancel, and their covariances add up to 1. The smaller is surer.
         share = precision / (precision + self.nodes.curvature)
         slope = data - share * (data + prior)
-        used = float((of_data + share * (1 - of_data - of_prior)).sum())
-        left = self._observed - len(self.nodes.beta) - used
+        used = (of_data + share * (1 - of_data - of_prior)).sum()
         residuals = (slope**2 / np.where(precision > 0, precision, np.inf)).sum()
-        up, down = np.array([[used - problem.components, residuals], [mean @ prior, left]])
-        return Balance(up.clip(1e-9), down.clip(1e-9), precision @ (mean**2 - noise))
+        own = np.array([used, residuals, mean @ prior, precision @ (mean**2 - noise)])
+        used, residuals, fit, signal = problem.part.total(own)
+        left = self._observed - len(self.nodes.beta) - used
+        up, down = np.array([[used - problem.components, residuals], [fit, left]])
+        return Balance(up.clip(1e-9), down.clip(1e-9), signal)
 
     def _runaway(self) -> ValueError:
         is_given = self.problem.data.likelihood == GAUSSIAN and not self._free[_SIGMA]
@@ -112,7 +114,7 @@ class EvidenceSearch:
         return ValueError(_RUNAWAY.format(*words))
 
     def _pull(self) -> float:
-        return self.nodes.lam * self.nodes.sigma * self.problem.differences.degree.mean()
+        return self.nodes.lam * self.nodes.sigma * self.problem.mean_degree
 
     def _require_finite(self) -> None:
         if self._free[_LAM] and self._pull() > _MAX_PULL * 10**self.problem.differences.order:

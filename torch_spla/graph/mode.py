@@ -81,7 +81,7 @@ def _stepped(
     # Unobserved nodes are tied to an anchor that follows them: the proximal point method.
     slack = max(1.0, 0.1 * np.ptp(problem.y) / max(problem.lam * problem.degree.mean(), 1e-9))
     steps = 1 / np.where(missing, 1 / slack, problem.precision)
-    edges = problem.tv.edges(torch.device("cpu"), problem.lam)
+    edges = problem.differences.edges._replace(scale=problem.lam)
     solver, anchor = DualSolver(problem.y[:, None], edges, steps), problem.y[missing]
     max_gap = problem.size * tolerance**2 / 2
     length = _ROUND if missing.any() else max_iterations

@@ -42,6 +42,12 @@ class NodeSteps:
         self.curvature = self._curvature_guess(1 / 3)
         self.sd = 1 / np.sqrt(self.precision + self.curvature)
 
+    def restrict(self, problem: TrendProblem) -> None:
+        """After `start`, go on with a part of the nodes."""
+        self.problem, nodes = problem, problem.part.nodes
+        self._precision, self._y = problem.precision, np.zeros(0)
+        self.curvature, self.sd, self.mean = self.curvature[nodes], self.sd[nodes], self.mean[nodes]
+
     def _first_lam(self) -> float:
         """As if the data were the signal. Few counts say too little for that to hold."""
         problem = self.problem
@@ -60,7 +66,7 @@ class NodeSteps:
         """The average curvature of TV. `fusion` is 1/3 in a fused clique and 0 in a star."""
         degree = self.lam * self.problem.degree
         weak = 0.5 * degree * np.sqrt(self.precision)
-        return weak + self.lam**2 * self.problem.differences.square_degree + fusion * degree**2
+        return weak + self.lam**2 * self.problem.square_degree + fusion * degree**2
 
     def rescale(self, lam: float, sigma: float) -> None:
         before = self._curvature_guess(1 / 3)
@@ -70,7 +76,7 @@ class NodeSteps:
     def learn(self, found: Estimates, shift: np.ndarray | float) -> None:
         """E[(dU/dx)^2] is the average curvature of U, kinks included."""
         fields = (found.mean, found.variance, found.fisher, found.virial, found.virial_noise)
-        mean, variance, fisher, virial, noise = torch.stack(fields).cpu().numpy()
+        mean, variance, fisher, virial, noise = (field.numpy() for field in fields)
         self.mean = mean.astype(float)
         self._precision = observations.curvature(self.problem.data, mean + shift)
         precision = self.precision
@@ -96,17 +102,18 @@ class NodeSteps:
         """Strides, momenta and zones."""
         strides, precision = self.strides(), self.precision
         # A node's own sd sets its fast motion, and sigma that of the cluster that it is fused to.
-        sigma = 1 / np.sqrt(np.where(precision > 0, precision, precision.mean()))
+        usual = self.problem.part.mean(precision)
+        sigma = 1 / np.sqrt(np.where(precision > 0, precision, usual))
         if self.problem.data.likelihood != GAUSSIAN:
-            sigma = np.minimum(sigma, precision.mean() ** -0.5)
+            sigma = np.minimum(sigma, usual**-0.5)
         length = np.sqrt(self.sd * np.maximum(sigma, self.sd))
         widths = ZONE * (1 + _WIDENING * np.log(self._fusion())) * strides
-        zones = self.problem.differences.travel(widths)
+        zones = self.problem.differences.travel(widths, self.problem.part)
         return strides, np.exp(-FRICTION * strides / length), zones
 
     def crossing_steps(self) -> float:
         """How many steps a typical node takes to travel one sd."""
-        return float(np.sqrt(np.mean((self.sd / self.strides()) ** 2)))
+        return self.problem.part.mean((self.sd / self.strides()) ** 2) ** 0.5
 
     def start(self) -> Tensor:
         """Near the mode. From the data, hubs would take long to travel and long to cool down."""
@@ -121,7 +128,7 @@ class NodeSteps:
             edges = differences.edges._replace(scale=self.lam)
             x = rough_prox(x, edges, 1 / precision, 0.15 * self.sd)
         self.mean = x
-        return torch.from_numpy(x).to(self._working_dtype()).to(problem.device)
+        return torch.from_numpy(x).to(self._working_dtype())
 
     def _working_dtype(self) -> torch.dtype:
         """float32, unless its rounding would swallow the data's pull in one step."""

@@ -1,5 +1,6 @@
 """A trend filtering problem, checked and put in standard units."""
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +10,13 @@ from torch import Tensor
 from .. import arguments
 from ..engine.options import AUTO, is_auto
 from ..inputs.graphs import Graph, as_graph
-from ..kernels.edges import component_roots
-from ..terms.edge_list import UnequalCopies, checked_order, weigh_by_graph
-from ..terms.edge_tv import EdgeTV
+from ..kernels.edges import Edges, component_roots
+from ..kernels.trend import Data
+from ..terms.edge_list import checked_order, distinct_edges, weigh_by_graph
 from . import observations
-from .covariates import standardised
+from .covariates import Covariates, standardised
 from .differences import Differences
+from .parts import Part
 from .scales import Prior, is_prior
 
 _FIRST_SIGMA = 0.7  # of the spread between neighbours, which holds signal too
@@ -63,10 +65,11 @@ class TrendProblem:
         self.priors: dict[str, Prior] = {}
         self.chosen: list[str] = []  # by marginal likelihood
         self.given: dict[str, Any] = {}  # as `info` reports them
-        strength = self._set_graph(graph, lam, order)
-        edges = self.tv.edges(torch.device("cpu"))
-        self.differences = Differences(self.tv, self.size, order)
-        self.degree = self.differences.degree
+        edges, strength = self._edges(graph, lam, order)
+        self.num_edges, self.part = len(edges.source), Part(self.size)
+        self.differences = Differences(edges, self.size, order)
+        self.degree, self.square_degree = self.differences.column_sizes()
+        self.mean_degree = float(self.degree.mean())
         roots = component_roots(edges if strength != 0 else edges.select(slice(0)), self.size)
         self.components = int(np.count_nonzero(roots == np.arange(self.size)))
         self.unit = 1.0
@@ -79,6 +82,31 @@ class TrendProblem:
         self.lam = None if strength is None else strength * self.unit  # None: not given
         has_covariates = model.covariates is not None
         self.covariates = standardised(model.covariates, seen, roots) if has_covariates else None
+        self.observed = int(np.count_nonzero(self.precision))
+        self.unsplit: TrendProblem | None = None  # kept where the covariates need it
+
+    def restricted(self, part: Part) -> "TrendProblem":
+        """With the arrays and the edges of `part` alone. The counts stay those of the whole."""
+        if part.is_as_given:
+            return self
+        own, nodes, order = copy.copy(self), part.nodes, self.differences.order
+        own.part, own.data = part, Data(self.data[0], *(array[nodes] for array in self.data[1:]))
+        own.differences = Differences(
+            part.local_edges(self.differences.edges), len(part.rows), order
+        )
+        own.y, own.precision = own.data.anchor, own.data.size
+        for name in ("offset", "degree", "square_degree", *["y", "precision"] * bool(self.data[0])):
+            setattr(own, name, getattr(self, name)[nodes])
+        if self.covariates is not None:
+            values, level, unit = self.covariates
+            own.covariates, own.unsplit = Covariates(values[nodes], level[nodes], unit), self
+        return own
+
+    def identity(self) -> list[Any]:
+        """What must be the same on all ranks."""
+        edges = [part.numpy() for part in self.differences.edges[:3] if part is not None]
+        settings = (self.given, self.chosen, list(self.priors), self.differences.order, self.unit)
+        return [*edges, *self.data, self.offset, *(self.covariates or ()), settings]
 
     def _is_number(self, name: str, value: Any) -> bool:
         if is_prior(value):
@@ -91,22 +119,19 @@ class TrendProblem:
             )
         return name not in (*self.priors, *self.chosen)
 
-    def _set_graph(self, graph: Graph, lam: Any, order: int) -> float | None:
-        """Set `tv`, and return its strength if that is given."""
+    def _edges(self, graph: Graph, lam: Any, order: int) -> tuple[Edges, float | None]:
+        """And their strength, if that is given."""
         edge_weight, strength = graph.edge_weight, None
         if self._is_number("lam", lam):
             self.given["lam"] = arguments.weights("lam", lam).squeeze().tolist()
             lam, edge_weight = weigh_by_graph(graph, lam, order)
             strength = arguments.number("lam", lam)
         try:
-            self.tv = EdgeTV(graph.edge_index, 1.0, edge_weight, self.size)
+            return distinct_edges(graph.edge_index, edge_weight, self.size)[0], strength
         except ValueError as error:
-            if isinstance(error.__cause__, UnequalCopies):  # `reduce` is not an argument here
-                raise ValueError(str(error.__cause__)) from None
             if "out of range" not in str(error):
                 raise
             raise ValueError(f"{error}: the length of y is {self.size}") from None
-        return strength
 
     def _gaussian(self, values: Tensor, sigma: Any, roots: np.ndarray) -> observations.Observations:
         observed = ~np.isnan(values.numpy())
@@ -121,7 +146,7 @@ class TrendProblem:
         return observations.gaussian(offset, y / self.unit, precision)
 
     def _first_sigma(self, y: np.ndarray, observed: np.ndarray) -> float:
-        source, target = self.tv.source.numpy(), self.tv.target.numpy()
+        source, target = (end.numpy() for end in self.differences.edges[:2])
         gaps = np.abs(y[source] - y[target])[observed[source] & observed[target]] / np.sqrt(2)
         spreads = [_MAD_TO_SD * np.median(gaps), gaps.mean()] if gaps.size else []
         guess = _FIRST_SIGMA * next((float(s) for s in (*spreads, y[observed].std()) if s), 0.0)

@@ -1,4 +1,4 @@
-"""The running sums that trend filtering's kernel keeps."""
+"""The running sums that trend filtering's kernel keeps, as the host sees them."""
 
 import numpy as np
 import torch
@@ -6,47 +6,80 @@ from torch import Tensor
 
 from ..kernels import trend_operands as op
 from ..kernels.trend import TrendKernel
-from ..posterior.sums import Estimates, RunningSums
+from ..posterior.sums import SPREAD_ELEMENTS, Estimates, TensorSums
 
 _USEFUL_ERROR = 0.5  # of a node's bias check
 
 
-class TrendSums(RunningSums):
-    """They restart with each new instance."""
+def _add(sums: TensorSums, draws: Tensor) -> None:
+    if not sums.draws:  # the host had not seen the site when the sums were made
+        sums.centre = draws[-1].mean(0).to(sums.centre)
+    sums.add_draws(draws)
+
+
+class TrendSums:
+    """They restart with each new instance. Each `estimates` reads from the device once."""
+
+    chains = op.CHAINS
 
     def __init__(self, kernel: TrendKernel) -> None:
-        self._kernel = kernel
-        first, second, self._virial = kernel.memory.sums
-        super().__init__(kernel.restart_sums(), op.CHAINS, first, second)
+        kernel.restart_sums()
+        self._kernel, self.draws, self.slopes = kernel, 0, 0
+        self._waiting: list[tuple[TensorSums, Tensor]] = []
 
-    def across_chains(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance = self._kernel.backend.across_chains(values)
-        return mean, variance / op.CHAINS
+    def pass_on(self, draws: Tensor, sums: TensorSums) -> None:
+        """Add a small site's draws to its sums on the host, by the next read at the latest."""
+        if draws.is_cpu:
+            _add(sums, draws)
+        else:
+            self._waiting.append((sums, draws))
 
-    def chain_totals(self, every: int) -> Tensor:
-        return self.first[::every].T
+    def _read(self) -> list[np.ndarray]:
+        m, every = self._kernel.memory, -(-self._kernel.size // SPREAD_ELEMENTS)
+        across = self._kernel.backend.across_chains(m.sums.view(-1, op.CHAINS))
+        parts = [*across, m.moments, m.nodes[:, op.CENTRE], m.sums[op.FIRST, ::every]]
+        if not m.sums.is_cpu:
+            parts += [draws for _, draws in self._waiting]
+            flat = torch.cat([part.reshape(-1).to(m.sums.dtype) for part in parts]).cpu()
+            pieces = flat.split([part.numel() for part in parts])
+            parts = [piece.view(part.shape) for piece, part in zip(pieces, parts, strict=True)]
+            while self._waiting:
+                _add(self._waiting.pop()[0], parts.pop())
+        return [part.numpy() for part in parts]
 
-    def _moment(self, column: int) -> Tensor:
-        return self._kernel.memory.moments[:, column] / (op.CHAINS * self.slopes)
+    def spread_totals(self) -> Tensor:
+        return torch.from_numpy(self._totals.T)
 
-    def _slope_averages(self) -> tuple[Tensor, Tensor, Tensor]:
-        return *self._average(self._virial, self.slopes), self._moment(op.FISHER)
-
+    @np.errstate(all="ignore")
     def estimates(self) -> Estimates:
-        """A node that is tied far tighter than it is known has a bias check of pure noise."""
-        found = super().estimates()
-        is_noise = found.fisher * found.variance > _USEFUL_ERROR**2 * op.CHAINS * self.slopes
-        is_noise &= (found.virial - 1).square() < 36 * found.virial_noise
-        return found._replace(
-            virial=found.virial.masked_fill(is_noise, torch.nan),
-            virial_noise=found.virial_noise.masked_fill(is_noise, torch.nan),
+        means, spreads, self._moments, centre, self._totals = self._read()
+        counts = np.array([[self.draws], [self.draws], [self.slopes]], means.dtype)
+        means, spreads = means.reshape(3, -1), spreads.reshape(3, -1)
+        means /= counts
+        spreads /= op.CHAINS * counts**2
+        (shift, square, virial), (mean_noise, variance_noise, virial_noise) = means, spreads
+        self._shift, self._virial, total = shift, virial, self.draws * op.CHAINS
+        variance = (square - shift * shift).clip(0) * (total / (total - 1))
+        fisher = self._moments[:, op.FISHER] / (op.CHAINS * self.slopes)
+        # A node that is tied far tighter than it is known has a bias check of pure noise.
+        is_noise = fisher * variance > _USEFUL_ERROR**2 * op.CHAINS * self.slopes
+        is_noise &= (virial - 1) ** 2 < 36 * virial_noise
+        virial_noise[is_noise] = np.nan
+        checked = np.where(is_noise, np.nan, virial)
+        found = (
+            centre + shift,
+            variance,
+            mean_noise,
+            variance_noise,
+            checked,
+            virial_noise,
+            fisher,
         )
+        return Estimates(*map(torch.from_numpy, found))  # type: ignore[arg-type]
 
     def slope_moments(self) -> list[np.ndarray]:
-        """The means of the data's slope and of the prior's, and their covariances with x."""
-        columns = (op.DATA_SLOPE, op.PRIOR_SLOPE, op.DATA_VIRIAL)
-        shift = self._average(self.first, self.draws)[0]
-        virial = self._average(self._virial, self.slopes)[0]
-        stacked = torch.stack([*map(self._moment, columns), shift, virial]).cpu().numpy()
-        data, prior, of_data, offset, whole = stacked.astype(float)
-        return [data, prior, of_data - offset * data, whole - of_data - offset * prior]
+        """Just after `estimates`: the data's and the prior's mean slope, and covariance with x."""
+        columns = [op.DATA_SLOPE, op.PRIOR_SLOPE, op.DATA_VIRIAL]
+        data, prior, of_data = self._moments.T[columns].astype(float) / (op.CHAINS * self.slopes)
+        of_prior = self._virial - of_data - self._shift * prior
+        return [data, prior, of_data - self._shift * data, of_prior]

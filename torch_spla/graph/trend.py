@@ -2,25 +2,27 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 
 from .. import arguments
-from ..engine.course import Course
 from ..engine.options import AUTO, Options
 from ..errors import DataError
 from ..inputs.graphs import Graph, as_graph
 from ..inputs.labels import is_labelled, join_all
-from ..kernels.backend import uses_numba
+from ..kernels.backend import TORCH, backend_for, uses_numba
 from ..kernels.threads import pool_only
-from ..kernels.trend_operands import CHAINS
 from ..memory import require_memory
 from ..posterior.result import Posterior, warn_of
 from .columns import split_columns, stack_columns
 from .nodes import describe_nodes
 from .problem import Model, TrendProblem
-from .tuning import DEFAULT_TOLERANCE, MAX_STORED, TrendTuning
+from .ranks import count_ranks, failing_together, from_all
+from .signal_run import draw_bytes, sample_first
+from .tuning import DEFAULT_TOLERANCE, MAX_STORED
 
 DEFAULT_MAX_BYTES = 2**28
 _STEPS, _SMALL = 200_000, 10_000  # a graph with fewer nodes and edges gets as much time
@@ -39,6 +41,7 @@ def trend_filter(
     trials: Any = None,
     covariates: Any = None,
     order: int = 0,
+    group: Any = None,
     tolerance: float = DEFAULT_TOLERANCE,
     max_steps: int | None = None,
     max_bytes: int | None = None,
@@ -66,50 +69,83 @@ def trend_filter(
         exposure, trials: one value, or one for each node. 1 by default.
         covariates: `[nodes, p]`, without an intercept, which x carries. beta has a flat prior.
         order: 0 for a signal that is flat in patches, 1 for one that slopes, 2 for one that curves.
+        group: a `torch.distributed` group to split the graph over. All its ranks make the same
+            call, and all get the whole result.
         tolerance: the RMS error over nodes allowed in the mean, in posterior sds. The sd's
             relative error is held to 5/8 of it. Halving it takes about five times as long.
         max_steps: the budget of each signal, warm-up included: 200,000, and up to ten times
             that on a small graph.
         max_bytes: memory for stored draws: by default 256 MiB, or one draw if that is larger.
     """
-    tolerance = arguments.number("tolerance", tolerance, positive=True)
-    max_steps = None if max_steps is None else arguments.count("max_steps", max_steps, 32)
-    first_seed = arguments.seed(seed)
-    graph, names = as_graph(graph, edge_weight), _column_names(y=y, covariates=covariates)
-    whole = join_all(
-        graph, y, sigma=sigma, lam=lam, exposure=exposure, trials=trials, covariates=covariates
-    )
-    own = dict(whole)
-    covariates = own.pop("covariates")
-    columns = split_columns(graph, **own) or [own]
-    fused = uses_numba(torch.empty(0, device=y.device if torch.is_tensor(y) else "cpu"))
-    with pool_only() if fused else nullcontext(), _by_label(graph, whole, likelihood, names) as tag:
-        problems, done = [], list[Posterior]()
-        for index, given in enumerate(columns):
-            model = Model(likelihood, given.pop("exposure"), given.pop("trials"), covariates, order)
-            with _in_column(index, len(columns), done):
-                problems.append(TrendProblem(graph, edge_weight=edge_weight, model=model, **given))
-        if len({tuple(problem.priors) for problem in problems}) > 1:
-            raise ValueError("lam and sigma must each have a prior in all columns of y, or in none")
-        first = problems[0]
-        values = first.size + len(first.priors) + (first.covariates or [first.y[:0]])[-1].size
-        draw_bytes = len(columns) * CHAINS * values * first.dtype.itemsize
-        if max_bytes is None:
-            max_bytes = max(DEFAULT_MAX_BYTES, draw_bytes)
-        share = max(1, arguments.count("max_bytes", max_bytes) // len(columns))
-        options = Options(
-            max_steps=max_steps or _budget(first, fused), max_bytes=share, progress=progress
+    with failing_together(group) as alike:
+        tolerance = arguments.number("tolerance", tolerance, positive=True)
+        max_steps = None if max_steps is None else arguments.count("max_steps", max_steps, 32)
+        max_bytes = None if max_bytes is None else arguments.count("max_bytes", max_bytes)
+        first_seed, graph = arguments.seed(seed), as_graph(graph, edge_weight)
+        sizes = {"exposure": exposure, "trials": trials}
+        given = join_all(graph, y, sigma=sigma, lam=lam, covariates=covariates, **sizes)
+        labelled = partial(
+            _by_label, graph, given, likelihood, _column_names(y=y, covariates=covariates)
         )
-        _require_room(first, fused, min(max_bytes, MAX_STORED * draw_bytes))
-        for index, problem in enumerate(problems):
-            with _in_column(index, len(columns), done):
+        with labelled():
+            problems = _problems(graph, given, likelihood, order)
+        options = _options(problems, max_steps, max_bytes, progress, count_ranks(group))
+        if count_ranks(group) > 1:
+            alike += [seed, tolerance, options.max_steps, options.max_bytes]
+            alike += [value for problem in problems for value in problem.identity()]
+    if count_ranks(group) > 1:
+        first_seed = from_all(first_seed, group)[0]
+        options = replace(options, progress=progress and not torch.distributed.get_rank(group))
+    count, done = len(problems), list[Posterior]()
+    with pool_only() if _is_fused(problems[0]) else nullcontext(), labelled() as tag:
+        for index in range(count):
+            with _in_column(index, count, done):
                 own_seed = (first_seed + index * 0x9E3779B97F4A7C15) % 2**63
-                tuning = TrendTuning(problem, own_seed, tolerance, options)
-                done.append(Course(tuning, tuning.goal).sample())
-        posterior = stack_columns(done) if len(done) > 1 else done[0]
-        found = tag(posterior).problems()
+                done.append(sample_first(problems, group, own_seed, tolerance, options))
+        posterior = tag(stack_columns(done) if count > 1 else done[0])
+        found = posterior.problems()
     warn_of(found)
     return posterior
+
+
+def _problems(
+    graph: Graph, given: dict[str, Any], likelihood: str, order: int
+) -> list[TrendProblem]:
+    """One for each signal."""
+    own = {name: value for name, value in given.items() if name != "covariates"}
+    columns, problems = split_columns(graph, **own) or [own], []
+    for index, column in enumerate(columns):
+        sizes = (column.pop("exposure"), column.pop("trials"))
+        model = Model(likelihood, *sizes, given["covariates"], order)
+        with _in_column(index, len(columns), []):
+            problems.append(TrendProblem(graph, edge_weight=None, model=model, **column))
+    if len({tuple(problem.priors) for problem in problems}) > 1:
+        raise ValueError("lam and sigma must each have a prior in all columns of y, or in none")
+    return problems
+
+
+def _is_fused(problem: TrendProblem) -> bool:
+    return uses_numba(torch.empty(0, dtype=problem.dtype, device=problem.device))
+
+
+def _options(
+    problems: list[TrendProblem],
+    max_steps: int | None,
+    max_bytes: int | None,
+    progress: bool,
+    ranks: int,
+) -> Options:
+    """Of each signal."""
+    first, count = problems[0], len(problems)
+    each = count * draw_bytes(first, first.size)
+    max_bytes = max_bytes or max(DEFAULT_MAX_BYTES, each)
+    if max_bytes < each:
+        raise ValueError(f"max_bytes={max_bytes} cannot hold one draw, which takes {each}")
+    _require_room(first, min(max_bytes, MAX_STORED * each), ranks)
+    budget = _STEPS
+    if _is_fused(first) and first.covariates is None and ranks == 1:  # no draw returns to Python
+        budget *= min(max(_SMALL // (first.size + first.num_edges), 1), 10)
+    return Options(max_steps=max_steps or budget, max_bytes=max_bytes // count, progress=progress)
 
 
 def _column_names(**tables: Any) -> dict[str, list[Any]]:
@@ -135,16 +171,9 @@ def _by_label(
                 error.labels["node"] = repr(graph.ids[error.node])
             if error.column is not None and "covariates" in names:
                 error.labels["column"] = repr(names["covariates"][error.column])
-        if (partial := getattr(error, "posterior", None)) is not None:
-            tag(partial)
+        if (so_far := getattr(error, "posterior", None)) is not None:
+            tag(so_far)
         raise
-
-
-def _budget(problem: TrendProblem, fused: bool) -> int:
-    """A draw that returns to Python costs the same however small the graph is."""
-    if not fused or problem.covariates is not None:
-        return _STEPS
-    return _STEPS * min(max(_SMALL // (problem.size + problem.tv.num_edges), 1), 10)
 
 
 @contextmanager
@@ -158,19 +187,18 @@ def _in_column(index: int, count: int, done: list[Posterior]) -> Iterator[None]:
                 error.signal = index
             elif type(error) is ValueError:
                 error.args = (f"in column {index} of y: {error}",)
-            partial = getattr(error, "posterior", None)
-            if parts := [*done, partial] if partial and partial.num_draws else done:
+            so_far = getattr(error, "posterior", None)
+            if parts := [*done, so_far] if so_far and so_far.num_draws else done:
                 error.posterior = stack_columns(parts)  # type: ignore[attr-defined]
         raise
 
 
-def _require_room(problem: TrendProblem, fused: bool, draw_bytes: int) -> None:
-    what = f"trend_filter on {problem.size:,} nodes and {problem.tv.num_edges:,} edges"
-    if fused:
-        working = 700 * problem.size + 24 * problem.tv.num_edges
-    else:  # float64 sums, and temporaries for every chain on every edge
-        working = 1400 * problem.size + 320 * problem.tv.num_edges
+def _require_room(problem: TrendProblem, stored: int, ranks: int) -> None:
+    what = f"trend_filter on {problem.size:,} nodes and {problem.num_edges:,} edges"
+    working = (700 * problem.size + 24 * problem.num_edges) / ranks
+    if backend_for(torch.empty(0, device=problem.device)) is TORCH:
+        working += 320 * (problem.size + problem.num_edges) / ranks  # temporaries, for each chain
     if problem.device.type == "cuda":
-        require_memory(what, working, torch.cuda.mem_get_info(problem.device)[0])
-        working = 0
-    require_memory(what, working + draw_bytes)
+        require_memory(what, working + stored / ranks, torch.cuda.mem_get_info(problem.device)[0])
+        working /= 3
+    require_memory(what, working + stored)

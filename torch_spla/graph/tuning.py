@@ -2,6 +2,8 @@
 
 import math
 
+from torch import Tensor
+
 from ..engine import problems
 from ..engine.driver import Run
 from ..engine.options import Options
@@ -9,6 +11,7 @@ from ..engine.schedule import has_settled
 from ..engine.stopping import Goal, Shortfall
 from ..engine.tuning import Found, Pace, Tuning
 from ..errors import DivergenceError
+from ..kernels.backend import uses_numba
 from ..posterior import diagnostics
 from ..posterior.sums import Estimates
 from .chains import TrendChains
@@ -26,29 +29,35 @@ _MOST_BIAS = 2 / 3  # of a squared error; beyond, a shorter step is cheaper than
 _LEEWAY = {"beta": 1.3, "lam": 1.6, "sigma": 1.6}
 MAX_STORED = 256  # draws of a chain; more would add little to a quantile
 _CHEAP_WORK = 500_000  # nodes and edges times steps: a few milliseconds, always worth spending
+_CHEAP_STEPS, _CHEAP_LAUNCHES = 5000, 200  # at most; fewer where each step returns to Python
 _CHEAP_DRAWS = 64  # the same where each draw returns to Python
 _DRAW_WORK = 100_000  # what such a return costs, in the kernel's work
 _SURE_NODES = 2000  # beyond, a sampled scale is so narrow that it needs a shorter step
 _STALE = 0.25  # the move in log lam or log sigma after which beta's directions are set anew
 
 
+def first_steps(problem: TrendProblem, tolerance: float) -> NodeSteps:
+    boldness = min(1.0, tolerance / DEFAULT_TOLERANCE)
+    if problem.priors:
+        boldness *= 0.5 * min(1.0, _SURE_NODES / problem.size) ** (1 / 3)
+    return NodeSteps(problem, boldness)
+
+
 class TrendTuning(Tuning):
     chains: TrendChains
 
     def __init__(
-        self, problem: TrendProblem, seed: int, tolerance: float, options: Options
+        self, nodes: NodeSteps, start: Tensor, seed: int, tolerance: float, options: Options
     ) -> None:
-        self.problem, self.strictness = problem, DEFAULT_TOLERANCE / tolerance
+        self.nodes, self.strictness = nodes, DEFAULT_TOLERANCE / tolerance
+        self.problem = problem = nodes.problem
         error = _AIM * tolerance
         ess = 1.01 * diagnostics.MIN_ESS
         self.goal = Goal(error, _SD_SHARE * error, ess, bias_costs=_BIAS_COSTS, leeway=_LEEWAY)
-        boldness = min(1.0, 1 / self.strictness)
-        if problem.priors:
-            boldness *= 0.5 * min(1.0, _SURE_NODES / problem.size) ** (1 / 3)
-        self.nodes = NodeSteps(problem, boldness)
         self.search = EvidenceSearch(self.nodes)
-        super().__init__(TrendChains(problem, self.nodes, self.nodes.start(), seed), options)
-        self._cheap_steps = min(_CHEAP_WORK // (problem.size + problem.tv.num_edges), 5000)
+        super().__init__(TrendChains(problem, self.nodes, start, seed), options)
+        most = _CHEAP_STEPS if uses_numba(start) and problem.part.count == 1 else _CHEAP_LAUNCHES
+        self._cheap_steps = min(_CHEAP_WORK // (problem.size + problem.num_edges), most)
         self._aimed_at = (math.inf, math.inf)
         if problem.graph_sizes is not None:
             self.info["graph_sizes"] = problem.graph_sizes
@@ -59,14 +68,14 @@ class TrendTuning(Tuning):
         self.crossing = nodes.crossing_steps()
         thin = self.natural_thin()
         if chains.coefficients is not None:
-            thin = max(thin, min(_DRAW_WORK // chains.kernel.work, round(4 * self.crossing)))
+            thin = max(thin, min(_DRAW_WORK // chains.work, round(4 * self.crossing)))
             self._cheap_steps = min(self._cheap_steps, _CHEAP_DRAWS * thin)
         chains.thin = 2 * max(1, min(thin + 1, self.options.max_steps // 64) // 2)
         chains.slope_every = 2
         self._aim()
-        self.info["lam"] = nodes.lam / problem.unit
+        self.info["lam"] = float(nodes.lam / problem.unit)
         if not problem.data.likelihood:
-            self.info["sigma"] = nodes.sigma * problem.unit
+            self.info["sigma"] = float(nodes.sigma * problem.unit)
         self.info |= problem.given
 
     def _aim(self) -> None:
@@ -77,7 +86,7 @@ class TrendTuning(Tuning):
             self._aimed_at = now
 
     def _checked(self, found: Found) -> Estimates:
-        if not math.isfinite(found["x"].variance.cpu().numpy().sum()):
+        if not math.isfinite(self.problem.part.total(found["x"].variance.numpy().sum())):
             raise DivergenceError.at(self.chains.steps, "x")
         return found["x"]
 
@@ -124,7 +133,7 @@ class TrendTuning(Tuning):
         """Whether the kept draws are biased, and whether they have drifted since warm-up."""
         self._checked(found)
         biased = bool((shortfall.bias > _MOST_BIAS * self.goal.allowed).any())
-        return biased, not has_settled(self._last_window["x"], found["x"])
+        return biased, self.chains.worst(not has_settled(self._last_window["x"], found["x"]))
 
     def correct(self, found: Found, shortfall: Shortfall, kept_steps: int) -> bool:
         biased, drifted = self._faults(found, shortfall)

@@ -4,36 +4,50 @@
 Euclidean norm of its difference of features; without, the sum of their absolute values.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from .backend import backend_for
 from .cpu.edges import bind_sweep
 from .cpu.topology import (
+    breadth_first,
     component_roots,
     list_neighbours,
-    order_by_key,
     order_by_matching,
     weighted_degrees,
 )
-from .operands import Edges, Step
+from .operands import Edges, NeighbourLists, Step
 from .torch.edges import clip, degrees, parallel_
 
 __all__ = [
     "Edges",
     "bind_sweep",
+    "breadth_first",
     "clip",
     "component_roots",
     "degrees",
     "list_neighbours",
-    "order_by_key",
+    "neighbour_lists",
     "order_by_matching",
     "parallel_",
     "subgradient",
     "sweep_",
     "weighted_degrees",
 ]
+
+
+def neighbour_lists(
+    edges: Edges, like: Tensor, pieces: Callable[[np.ndarray], np.ndarray]
+) -> NeighbourLists:
+    """For the nodes of `like`, on its device."""
+    weight = None if edges.weight is None else edges.weight.cpu()
+    on_cpu = Edges(edges.source.cpu(), edges.target.cpu(), weight, 1.0)
+    lists, degree = list_neighbours(on_cpu, len(like)), degrees(on_cpu, len(like)).numpy()
+    arrays = (pieces(lists.starts), *lists, degree)
+    return NeighbourLists(*(torch.from_numpy(array).to(like.device) for array in arrays))
 
 
 def sweep_(

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from torch import Tensor
 
-from .operands import AutoRule, Edges, Rows, Rule, Shrinkage, Step
+from .operands import AutoRule, Edges, NeighbourLists, Rows, Rule, Shrinkage, Step
 from .randomness import Key
 from .trend_operands import TrendMemory
 
@@ -71,11 +71,18 @@ class AutoUpdate(Protocol):
     ) -> Tensor | None: ...
 
 
+class Gather(Protocol):
+    """EdgeTV's parallel prox of `x[nodes, features, chains]`, or with no step its subgradient."""
+
+    def __call__(
+        self, x: Tensor, lists: NeighbourLists, lam: float, step: Step | None, coupled: bool
+    ) -> Tensor: ...
+
+
 class Backend(NamedTuple):
     edges: EdgeKernels
     rows: RowKernels
     trend: TrendKernels
     updates: UpdateKernels
-    auto_update_: AutoUpdate | None = (
-        None  # its twin is the general way of `integrators.auto_step_`
-    )
+    auto_update_: AutoUpdate | None = None  # its twin is in `training.auto_step`
+    gather: Gather | None = None  # its twins scatter, which on a GPU takes atomics

@@ -71,6 +71,17 @@ class Edges(NamedTuple):
         return out.index_add_(0, self.source, at_source).index_add_(0, self.target, -at_target)
 
 
+class NeighbourLists(NamedTuple):
+    """A graph by node, on a device, as in `trend_operands.TrendMemory`. `degree` is by node."""
+
+    pieces: Tensor
+    visits: Tensor
+    starts: Tensor
+    neighbours: Tensor
+    weight: Tensor
+    degree: Tensor
+
+
 class Rows(NamedTuple):
     """A row costs max(low * r, high * r), where r = features . x - target and low <= high.
 

@@ -1,6 +1,6 @@
 """Trend filtering's chains on any backend: their memory, and the passes that make a step."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 from . import trend_operands as op
 from .backend import backend_for
 from .cpu.topology import Neighbours
+from .randomness import Key
 from .trend_operands import CHAINS, Pass, TrendMemory
 
 MAX_DRAWS = 1024  # in one call
@@ -46,13 +47,33 @@ def _passes(order: int, last: Pass) -> list[Pass]:
     return [laplacian, Pass(op.STORE, last.law, op.SPARE, op.FLOWS), last_of_all]
 
 
+class Ranks(Protocol):
+    """The other processes that hold parts of the graph."""
+
+    rank: int
+
+    def exchange_(self, rows: Tensor) -> None:
+        """Fill the rows beyond our own nodes from their owners."""
+
+    def total(self, values: Tensor) -> Tensor: ...
+
+
 class TrendKernel:
     """CHAINS chains that begin at `start`, in its dtype and on its device."""
 
     def __init__(
-        self, start: Tensor, graph: Neighbours, data: Data, order: int, shifted: bool, seed: int
+        self,
+        start: Tensor,
+        graph: Neighbours,
+        data: Data,
+        order: int,
+        shifted: bool,
+        seed: int,
+        ranks: Ranks | None = None,
     ) -> None:
+        self._ranks = ranks
         self.backend, self._like = backend_for(start).trend, start.new_empty(0)
+        self._dtype = np.dtype(f"f{start.element_size()}")
         self.size, self.order, self.seed = len(graph.starts) - 1, order, seed
         pieces = self.backend.pieces(graph.starts)
         wide = start.new_empty(0, dtype=start.dtype if start.is_mps else torch.float64)
@@ -80,7 +101,6 @@ class TrendKernel:
             weight=self.tensor(graph.weight),
             reach=zeros(len(graph.neighbours)),
             draws=zeros(0, 0, 0),
-            places=placed(graph.visits[:0]),
             offset=wide,
             unit=1.0,
             likelihood=data.likelihood,
@@ -93,7 +113,6 @@ class TrendKernel:
         self._two_steps = np.array(moves[0] + moves[1])
         self._slope = np.array(_passes(order, Pass(op.SLOPE, op.SIGN, op.X, -1, adds=1)))
         self._redraw = np.array([Pass(op.SCALES, op.SIGN, op.X, -1, slot=0)])
-        self.work = (order + 1) * len(graph.neighbours) + 8 * self.size  # of a step
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self._like.dtype).to(self._like.device)
@@ -104,26 +123,23 @@ class TrendKernel:
 
     def set_rule(self, strides: np.ndarray, momentum: np.ndarray, zones: np.ndarray) -> None:
         """`zones` are the nodes' own at order 1. Otherwise an edge's is the hypotenuse of two."""
-        columns = {op.STRIDE: strides, op.MOMENTUM: momentum, op.SPREAD: np.sqrt(1 - momentum**2)}
         if self.order == 1:
-            columns[op.REACH] = 1 / zones[: self.size]
+            self.memory.nodes[:, op.REACH] = self.tensor(1 / zones[: self.size])
         else:
             self.backend.set_reach(self.memory, self.tensor(zones**2))
-        for column, values in columns.items():
-            self.memory.nodes[:, column] = self.tensor(values)
+        columns = np.stack([strides, momentum, np.sqrt(1 - momentum**2)], dtype=self._dtype)
+        self.memory.nodes[:, op.STRIDE : op.SPREAD + 1] = self.tensor(columns).T
 
     def store_in(self, draws: Tensor, offset: np.ndarray, unit: float) -> None:
         wide = torch.from_numpy(offset).to(self.memory.offset.dtype).to(draws.device)
         self.memory = self.memory._replace(draws=draws, offset=wide, unit=unit)
 
-    def restart_sums(self) -> Tensor:
-        """Zero the sums, and centre them on the chains' present mean, which is returned."""
+    def restart_sums(self) -> None:
+        """Zero the sums, and centre them on the chains' present mean."""
         m = self.memory
         m.sums.zero_()
         m.moments.zero_()
-        centre = self.backend.across_chains(m.fields[op.X])[0][: self.size]
-        m.nodes[:, op.CENTRE] = centre
-        return centre
+        m.nodes[:, op.CENTRE] = self.backend.across_chains(self.field())[0]
 
     def _steps(self, first_step: int, plan: Plan) -> np.ndarray:
         numbers = np.arange(plan.seen + 1, plan.seen + plan.draws + 1)
@@ -145,7 +161,22 @@ class TrendKernel:
         return program[is_run]
 
     def _run(self, program: np.ndarray) -> None:
-        self.backend.run(self.memory, program, self.seed)
+        m, ranks = self.memory, self._ranks
+        if ranks is None:
+            self.backend.run(m, program, self.seed)
+            return
+        own_seed = Key(self.seed, 0, ranks.rank).derive(0)
+        for row in program:
+            now = Pass(*row)
+            if now.action != op.SCALES:
+                ranks.exchange_(m.fields[now.source])
+            # All ranks draw the same scales, and each its own nodes' noise.
+            self.backend.run(m, row[None], self.seed if now.action == op.SCALES else own_seed)
+            if now.action == op.SLOPE:
+                self._set_totals(ranks.total(self.totals()))
+
+    def _set_totals(self, totals: Tensor) -> None:
+        self.memory.totals.zero_()[0] = totals
 
     def advance(self, first_step: int, plan: Plan) -> None:
         self._run(self._steps(first_step, plan))
@@ -160,7 +191,7 @@ class TrendKernel:
 
     def redraw_scales(self, totals: Tensor, step: int) -> None:
         """Into the first slot of `history`."""
-        self.memory.totals.zero_()[0] = totals
+        self._set_totals(totals)
         program = self._redraw.copy()
         program[:, _STEP] = step
         self._run(program)

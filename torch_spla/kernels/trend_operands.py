@@ -78,14 +78,13 @@ class TrendMemory(NamedTuple, Generic[Array]):
     totals: Array  # [pieces, 2, CHAINS]
     scales: Array  # [2, TABLE + TABLE_STEPS + 1]
     history: Array  # [slots, 2, CHAINS]
-    pieces: Array  # the first node of each, and the end
+    pieces: Array  # the first visit of each, and the end
     visits: Array  # the nodes, those of each tile in order of degree
     starts: Array  # of each visited node's neighbours, who are even in number: it may list itself
     neighbours: Array
     weight: Array  # for each neighbour
     reach: Array  # for each neighbour, one over the edge's zone
     draws: Array  # [slots, nodes, CHAINS], each `offset + unit * x`
-    places: Array  # of each node in `draws`
     offset: Array
     unit: float
     likelihood: int

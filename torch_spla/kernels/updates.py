@@ -5,7 +5,7 @@ from torch import Tensor
 from .backend import backend_for
 from .operands import NO_SHRINKAGE, AutoRule, Rule, Shrinkage, Step
 from .randomness import Key
-from .torch.updates import NOISE, descend_, shrink_, update_with_noise_
+from .torch.updates import NOISE, descended, shrink_, update_with_noise_
 
 __all__ = [
     "NOISE",
@@ -14,7 +14,7 @@ __all__ = [
     "Rule",
     "Shrinkage",
     "Step",
-    "descend_",
+    "descended",
     "normal_like",
     "shrink_",
     "update_",

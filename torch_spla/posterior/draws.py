@@ -77,7 +77,9 @@ class DrawStore:
             kept[:, :count] = stored[name]
         self.stride, self.seen = stride, seen
 
+    def views(self) -> dict[str, Tensor]:
+        """Of shape `[chains, draws, ...]`, wherever they are."""
+        return {name: kept[:, : self.seen // self.stride] for name, kept in self.buffers.items()}
+
     def stored(self) -> dict[str, Tensor]:
-        """Views of shape `[chains, draws, ...]`."""
-        count = self.seen // self.stride
-        return {name: kept[:, :count].cpu() for name, kept in self.buffers.items()}
+        return {name: kept.cpu() for name, kept in self.views().items()}

@@ -1,6 +1,6 @@
 """Running sums over a run, from which the moments and the bias check follow."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from ..kernels.cpu.memory import flat_like
 from ..terms.stein import Field
 
 MIN_GROUPS = 8  # independent averages that a usable standard error needs
+SPREAD_ELEMENTS = 1024  # enough to see how the error varies from chain to chain
 _MAX_SEGMENTED = 2**14  # elements; the bias check's average over more needs no error bar
 _WALL_LEAN = 2.0  # sds that the check's centre moves towards a near wall; more adds noise
 
@@ -67,43 +68,31 @@ class Statistics(NamedTuple):
         return cls(*(field.to(torch.promote_types(dtype, torch.float32)) for field in fields))
 
 
-class RunningSums:
-    """Sums for each chain of one site, about a fixed `centre` so that they do not cancel."""
+class RunningSums(Protocol):
+    """Sums for each chain of one site."""
 
-    def __init__(self, centre: Tensor, chains: int, first: Tensor, second: Tensor) -> None:
-        self.centre, self.chains, self.first, self.second = centre, chains, first, second
-        self.draws = self.slopes = 0
+    chains: int
+    draws: int
 
-    def across_chains(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean of `values` over its chains, and the squared standard error of that mean."""
-        mean = values.mean(0)
-        count = len(values)
-        return mean, (values - mean).square_().sum(0) / (count * (count - 1))
+    def estimates(self) -> Estimates: ...
 
-    def chain_totals(self, every: int) -> Tensor:
-        """`[chains, elements]`: each chain's sum of draws, at every `every`-th element."""
-        return self.first.reshape(self.chains, -1)[:, ::every]
-
-    def _average(self, values: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        mean, noise = self.across_chains(values)
-        return mean / count, noise / float(count) ** 2
-
-    def _slope_averages(self) -> tuple[Tensor, Tensor, Tensor]:
-        """`virial`, `virial_noise` and `fisher` of `Estimates`."""
-        raise NotImplementedError
-
-    def estimates(self) -> Estimates:
-        shift, mean_noise = self._average(self.first, self.draws)
-        square, variance_noise = self._average(self.second, self.draws)
-        total = self.draws * self.chains
-        variance = (square - shift * shift).clamp_min(0) * (total / max(total - 1, 1))
-        return Estimates(
-            self.centre + shift, variance, mean_noise, variance_noise, *self._slope_averages()
-        )
+    def spread_totals(self) -> Tensor:
+        """`[chains, elements]`: each chain's sum of draws, at up to SPREAD_ELEMENTS evenly."""
 
 
-class TensorSums(RunningSums):
-    """Sums that are fed one tensor `[chains, ...]` at a time.
+def _across_chains(values: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean of `values` over its chains, and the squared standard error of that mean."""
+    mean, count = values.mean(0), len(values)
+    return mean, (values - mean).square_().sum(0) / (count * (count - 1))
+
+
+def _average(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    mean, noise = _across_chains(values)
+    return mean / count, noise / float(count) ** 2
+
+
+class TensorSums:
+    """Sums about a fixed `centre`, so that they do not cancel, of tensors `[chains, ...]`.
 
     With few chains, the bias check gets its error from segments of the run instead. They are
     merged in pairs as the run grows, so its length need not be known.
@@ -113,11 +102,18 @@ class TensorSums(RunningSums):
         dtype = torch.float32 if x.device.type == "mps" else torch.float64
         wide = x.detach().to(dtype)
         self._segments = -(-MIN_GROUPS // len(x)) if x.numel() <= _MAX_SEGMENTED else 1
-        first, second, self._fisher, self._virial = (torch.zeros_like(wide) for _ in range(4))
+        self.first, self.second, self._fisher, self._virial = (
+            torch.zeros_like(wide) for _ in range(4)
+        )
         self._marks: list[Tensor] = []  # `_virial` at the end of each segment
         self._segment_length = 1
         self._walled = False  # if so, `_virial` is `[chains, 5, ...]`: see `_add_field`
-        super().__init__(wide.mean(0), len(x), first, second)
+        self.centre, self.chains = wide.mean(0), len(x)
+        self.draws = self.slopes = 0
+
+    def spread_totals(self) -> Tensor:
+        totals = self.first.reshape(self.chains, -1)
+        return totals[:, :: max(-(-totals.shape[1] // SPREAD_ELEMENTS), 1)]
 
     def add_draw(self, x: Tensor) -> None:
         offset = x.to(self.centre.dtype) - self.centre
@@ -163,12 +159,16 @@ class TensorSums(RunningSums):
         segments = torch.stack([torch.zeros_like(self._virial), *self._marks]).diff(dim=0)
         return segments.flatten(0, 1) / self._segment_length
 
-    def _slope_averages(self) -> tuple[Tensor, Tensor, Tensor]:
-        virial = self._average(self._virial, self.slopes)[0]
-        return virial, self.across_chains(self._groups())[1], self._fisher.mean(0) / self.slopes
-
     def estimates(self) -> Estimates:
-        found = super().estimates()
+        shift, mean_noise = _average(self.first, self.draws)
+        square, variance_noise = _average(self.second, self.draws)
+        total = self.draws * self.chains
+        variance = (square - shift * shift).clamp_min(0) * (total / max(total - 1, 1))
+        virial = _average(self._virial, self.slopes)[0], _across_chains(self._groups())[1]
+        fisher = self._fisher.mean(0) / self.slopes
+        found = Estimates(
+            self.centre + shift, variance, mean_noise, variance_noise, *virial, fisher
+        )
         return self._between_walls(found) if self._walled else found
 
     def _between_walls(self, found: Estimates) -> Estimates:
@@ -189,9 +189,7 @@ class TensorSums(RunningSums):
         # To first order, a ratio's error is that of these residuals' mean.
         weights, virials, walls = centred(self._groups())
         errors = (virials - virial * weights) / weight, (walls - wall * weights) / weight
-        noise, wall_noise, of_sum = (
-            self.across_chains(e)[1] for e in (*errors, torch.add(*errors))
-        )
+        noise, wall_noise, of_sum = (_across_chains(e)[1] for e in (*errors, torch.add(*errors)))
         part = WallPart(wall, wall_noise, (of_sum - noise - wall_noise) / 2)
         return found._replace(virial=virial, virial_noise=noise, wall=part)
 

@@ -30,7 +30,7 @@ def _laplace_term(site: Any) -> L1 | None:
     base, mask, summed = unwrap(site)
     if not isinstance(base, torch.distributions.Laplace):
         return None
-    scale = torch.as_tensor(site["scale"])
+    scale = torch.as_tensor(site["scale"]).to(base.scale)
     weight = scale.reshape(scale.shape + (1,) * summed) * (1.0 if mask is None else mask)
     return L1(weight / base.scale, center=base.loc)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import arguments
 from ..inputs.graphs import Graph
-from ..kernels.edges import order_by_key, order_by_matching
+from ..kernels.edges import Edges, order_by_matching
 
 _REDUCERS = {"sum": np.add, "mean": np.add, "min": np.minimum, "max": np.maximum}
 _MAX_NODES = 2**31 - 1
@@ -139,8 +139,11 @@ def distinct_pairs(
     proper = pairs[0] != pairs[1]
     if not proper.all():
         keys, weight = keys[proper], None if weight is None else weight[proper]
-    order = order_by_key(keys)
-    keys, weight = keys[order], None if weight is None else weight[order]
+    if weight is None:
+        keys.sort()
+    else:
+        order = keys.argsort()
+        keys, weight = keys[order], weight[order]
     is_first = np.ones(len(keys), bool)
     np.not_equal(keys[1:], keys[:-1], out=is_first[1:])
     starts = np.flatnonzero(is_first)
@@ -151,20 +154,27 @@ def distinct_pairs(
     return (keys >> 32).astype(np.uint32), keys.astype(np.uint32), weight
 
 
+def distinct_edges(
+    edge_index: Any, edge_weight: Any, num_nodes: int | None, reduce: str | None = None
+) -> tuple[Edges, int]:
+    """Checked and sorted, on the CPU; and the least number of nodes that they need."""
+    pairs, needed = checked_pairs(edge_index, num_nodes)
+    weight = checked_weight(edge_weight, pairs.shape[1])
+    *ends, weight = distinct_pairs(pairs, weight, reduce)
+    source, target = (torch.from_numpy(end.view(np.int32)) for end in ends)
+    return Edges(source, target, None if weight is None else torch.from_numpy(weight), 1.0), needed
+
+
 def edge_list(
     edge_index: Any,
     edge_weight: Any = None,
     num_nodes: int | None = None,
     reduce: str | None = None,
 ) -> EdgeList:
-    pairs, needed = checked_pairs(edge_index, num_nodes)
-    weight = checked_weight(edge_weight, pairs.shape[1])
-    source, target, weight = distinct_pairs(pairs, weight, reduce)
-    order, matchings, degree = order_by_matching(source, target, needed)
+    edges, needed = distinct_edges(edge_index, edge_weight, num_nodes, reduce)
+    order, matchings, degree = order_by_matching(edges, needed)
     return EdgeList(
-        torch.from_numpy(source[order].view(np.int32)),
-        torch.from_numpy(target[order].view(np.int32)),
-        None if weight is None else torch.from_numpy(weight[order]),
+        *edges.select(torch.from_numpy(order))[:3],
         torch.from_numpy(degree),
         matchings,
         needed if num_nodes is None else num_nodes,

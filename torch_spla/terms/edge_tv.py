@@ -16,9 +16,10 @@ from .. import arguments
 from ..errors import SamplingWarning
 from ..inputs.graphs import as_graph
 from ..kernels import edges as kernels
-from ..kernels.backend import uses_numba
+from ..kernels.backend import backend_for, uses_numba
 from ..kernels.dual_solver import DualSolver, sparse_prox
 from ..kernels.edges import Edges
+from ..kernels.operands import NeighbourLists
 from ..kernels.updates import Step
 from .base import ChainTerm
 from .edge_list import UnequalCopies, checked_order, edge_list, weigh_by_graph
@@ -64,7 +65,7 @@ class EdgeTV(ChainTerm):
         method: "sweep" takes each edge's prox in turn, which is SPLA with one term an edge.
             "parallel" moves all edges at once, by clip((x_u - x_v) / (deg u + deg v), -t, t).
             "exact" is the full prox of the sum (ProxLA), by a dual solver on the CPU. "auto" sweeps
-            on the CPU, and elsewhere if the edges fall into at most 8 matchings.
+            on the CPU and is parallel under Triton. Elsewhere it sweeps up to 8 matchings.
         order: 1 penalises the Laplacian of x at each node, and 2 the Laplacian's difference along
             each edge. "sweep" then needs the CPU, and there is no `batch_size` or `stream`.
         coupled: an edge costs the Euclidean norm of its difference of features, not their sum.
@@ -136,12 +137,18 @@ class EdgeTV(ChainTerm):
         for name in ("source", "target", "weight", "degree"):
             self.register_buffer(name, getattr(listed, name), persistent=False)
         self._has_moving_weights = _is_followed(edge_weight)
+        self._lists: NeighbourLists | None = None
         self.higher = None
         if self.order:
             edges = Edges(listed.source, listed.target, listed.weight, 1.0)
             self.higher = DifferenceRows(difference_matrix(edges, listed.num_nodes, self.order))
         if isinstance(edge_index, Tensor) and not edge_index.is_cpu:
             self.follow(edge_index)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.1 pickled it without these."""
+        absent = {"order": 0, "_lists": None, "_has_moving_weights": False}
+        super().__setstate__(absent | ({} if "order" in state else {"higher": None}) | state)
 
     @classmethod
     def from_data(cls, data: Any, lam: Any = 1.0, **options: Any) -> "EdgeTV":
@@ -232,12 +239,30 @@ class EdgeTV(ChainTerm):
         """What `method` comes to for this tensor."""
         if self.method != "auto" or uses_numba(x):
             return self.method == "parallel"
-        if self.order:
+        if self.order or backend_for(x).gather is not None:
             return True
         return self.batch_size is not None or len(self._matchings) - 1 > MAX_MATCHINGS
 
+    def gathered(self, x: Tensor, step: Step | None) -> Tensor | None:
+        """The prox of the chains as a new tensor, or their subgradient, if one kernel gives it."""
+        backend, is_whole = backend_for(x), self.batch_size is None and self.stream is None
+        if backend.gather is None or self.order or not (self.num_edges and x.numel()):
+            return None
+        if step is not None and not (is_whole and self.runs_in_parallel(x)):
+            return None
+        lists = self._lists
+        if lists is None or (lists.degree.device, len(lists.degree)) != (x.device, x.shape[1]):
+            edges = self.edges(x.device)
+            lists = self._lists = kernels.neighbour_lists(edges, x[0], backend.trend.pieces)
+        step = step.reshape(x.shape[1], -1)[:, 0] if isinstance(step, Tensor) else step
+        rows = backend.gather(_by_node(x), lists, float(self.lam), step, self.coupled)
+        return rows.movedim(-1, 0).reshape(x.shape)
+
     def prox_chains_(self, x: Tensor, step: Step) -> None:
         if not self.num_edges or not x.numel():
+            return
+        if (moved := self.gathered(x, step)) is not None:
+            x.copy_(moved)
             return
         if isinstance(step, Tensor):
             step = step.reshape(x.shape[1], -1)[:, 0]
@@ -339,7 +364,8 @@ class EdgeTV(ChainTerm):
         return slope.movedim(-1, 0).reshape(x.shape)
 
     def subgradient_chains(self, x: Tensor) -> Tensor:
-        return self._subgradient(x, self.edges(x.device))
+        slope = self.gathered(x, None)
+        return self._subgradient(x, self.edges(x.device)) if slope is None else slope
 
     def sampled_subgradient_chains(self, x: Tensor) -> Tensor:
         if not self.num_edges:

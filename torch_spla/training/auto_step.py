@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..integrators import step_
 from ..kernels.backend import backend_for
+from ..kernels.layouts import is_dense, laid_out_like
 from ..kernels.operands import ADAM_MOMENTUM, CLIP, NO_SHRINKAGE, AutoRule, Rule, Step
 from ..kernels.randomness import Key
 from ..terms.base import ProxTerm
@@ -30,7 +31,7 @@ def auto_step_(
     grad = None if grad is None else grad.to_dense()
     kernel = backend_for(x).auto_update_
     prior = NO_SHRINKAGE if not terms else terms[0].shrinkage(x) if len(terms) == 1 else None
-    is_alike = all(part[0].stride() == x[0].stride() for part in state)
+    is_alike = is_dense(x) and all(laid_out_like(x, part) is part for part in state)
     if kernel is not None and prior is not None and is_alike:
         return kernel(x, key, rule, grad, prior, state, measures)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..terms.base import ProxTerm, require_fit, require_term
 from .checkpoint import Layout
 from .groups import Group, each_parameter, named
-from .replicas import refuse_sharded
+from .shards import require_elementwise, require_rows
 from .state import as_real
 
 
@@ -32,6 +32,7 @@ class TermRegistry:
         for name, p in added:
             _require_samplable(name, p)
             for term in terms if p.requires_grad else ():
+                require_elementwise(term, name, p)
                 require_fit(term, name, as_real(p).shape)
         names = {name for name, _, _ in held}
         if len(names) < len(held) or len({p for _, p in added}) < len(added):
@@ -54,6 +55,7 @@ class TermRegistry:
         names = {p: name for name, p in held.items()}
         for p in chosen:
             if p.requires_grad or params is not None:
+                require_elementwise(term, names[p], p)
                 require_fit(term, names[p], as_real(p).shape)
         for p in dict.fromkeys(chosen):
             self.terms[p].append(term)
@@ -71,6 +73,6 @@ class TermRegistry:
 
 
 def _require_samplable(name: str, p: Tensor) -> None:
-    refuse_sharded(name, p)
+    require_rows(name, p)
     if p.layout != torch.strided:
         raise TypeError(f"parameter {name!r} must be a dense tensor, got {p.layout}")

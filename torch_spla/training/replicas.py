@@ -12,26 +12,24 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
+from .shards import is_sharded
+
 _FIRST_CHECKS, _CHECK_EVERY = 3, 100
 
 
-def refuse_sharded(name: str, p: Tensor) -> None:
-    if hasattr(p, "placements") or hasattr(p, "_is_flat_param") or hasattr(p, "_fsdp_flattened"):
-        raise TypeError(
-            f"parameter {name!r} is sharded (DTensor or FSDP), which SPLASampler does not support: "
-            "its shards would get equal noise, and a term would see only a part. Use DDP."
-        )
-
-
 class Replicas:
-    def __init__(self, group: Any) -> None:
-        self.group, self.steps = group, 0
+    """Under FSDP there is a group for each dimension of the mesh, and nothing to compare."""
+
+    def __init__(self, *groups: Any, compares: bool = True) -> None:
+        self.groups, self.steps, self._compares = groups, 0, compares
 
     @classmethod
     def of(cls, params: Collection[Tensor]) -> "Replicas | None":
-        """The ranks over which DDP replicates any of `params`."""
+        """The ranks over which DDP or FSDP spreads any of `params`."""
         if not (dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1):
             return None
+        for p in filter(is_sharded, params):
+            return cls(*p.device_mesh.get_all_groups(), compares=False)  # type: ignore[attr-defined]
         # Nothing leads from a parameter to its wrapper, so look among the live objects, once.
         for candidate in gc.get_objects():
             is_wrapper = issubclass(type(candidate), DistributedDataParallel)
@@ -41,8 +39,11 @@ class Replicas:
         return None
 
     def _gathered(self, value: Any) -> list[Any]:
-        values = [None] * dist.get_world_size(self.group)
-        dist.all_gather_object(values, value, self.group)
+        values = [value]
+        for group in self.groups:
+            parts: list[Any] = [None] * dist.get_world_size(group)
+            dist.all_gather_object(parts, values, group)
+            values = [item for part in parts for item in part]
         return values
 
     def common_seed(self, seed: int, was_chosen: bool, steps: int) -> int:
@@ -58,7 +59,7 @@ class Replicas:
     def check(self, params: Mapping[str, Tensor]) -> None:
         """After a step: at first and then now and then, compare the ranks' parameters."""
         self.steps += 1
-        if self.steps > _FIRST_CHECKS and self.steps % _CHECK_EVERY:
+        if not self._compares or (self.steps > _FIRST_CHECKS and self.steps % _CHECK_EVERY):
             return
         norms = [
             torch.stack([p.sum(dtype=torch.float64), p.norm(dtype=torch.float64)]).nan_to_num()

@@ -10,7 +10,8 @@ from ..engine.chains import Sites, Sums, require_scalar
 from ..integrators import Slope, slope
 from ..kernels.randomness import Key
 from .groups import Group, each_parameter, rule_of
-from .state import gradient
+from .shards import is_sharded, whole
+from .state import as_real, gradient
 from .tuned_chains import TunedChains
 
 Loss = Callable[[], Tensor] | None
@@ -62,7 +63,11 @@ class SamplerChain(TunedChains):
         return [*self.sampler.surroundings.clipping.problems, *super().problems()]
 
     def positions(self) -> Sites:
-        return {name: self.sampler.parameter_states.position(p) for name, p in self.params.items()}
+        states = self.sampler.parameter_states
+        return {
+            name: as_real(whole(p))[None] if is_sharded(p) else states.position(p)
+            for name, p in self.params.items()
+        }
 
     def report(self, positions: Sites) -> Sites:
         return {name: x.to(self.params[name].dtype.to_real()) for name, x in positions.items()}
@@ -70,6 +75,8 @@ class SamplerChain(TunedChains):
     def slopes(self) -> Iterator[tuple[str, Tensor, Slope]]:
         sampler, groups = self.sampler, self._groups()
         for stream, (name, p) in enumerate(self.params.items()):
+            if is_sharded(p):  # which then has no bias check
+                continue
             group = groups[name]
             with torch.no_grad():
                 x = sampler.parameter_states.position(p)

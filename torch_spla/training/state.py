@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping, MutableMapping
 import torch
 from torch import Tensor
 
+from .shards import local
+
 
 def as_real(tensor: Tensor) -> Tensor:
     """A complex number is two real ones, in a last dimension."""
@@ -19,26 +21,24 @@ class ParameterStates:
 
     def position(self, p: Tensor) -> Tensor:
         """`p` as one chain. Half precision would round the noise away, so it has a float32 copy."""
-        own = as_real(p.detach())
+        own = as_real(local(p.detach()))
         if own.element_size() >= 4:
             return own[None]
-        state = self._state[p]
-        if "master" not in state:
-            state["master"] = own.float()
-        master = state["master"]
+        master = self.get(p, "master")
         # Where someone else has written to the parameter, follow them.
-        master.copy_(torch.where(master.to(own.dtype) == own, master, own))
-        return master[None]
+        return master.copy_(torch.where(master.to(own.dtype) == own, master, own))
 
     def write_back(self, p: Tensor, x: Tensor) -> None:
-        if (own := as_real(p.detach())).dtype != x.dtype:
+        if (own := as_real(local(p.detach()))).dtype != x.dtype:
             own.copy_(x[0])
 
-    def get(self, p: Tensor, x: Tensor, key: str) -> Tensor:
+    def get(self, p: Tensor, key: str) -> Tensor:
+        """Sharded as `p` is, so that distributed checkpoints save all of it."""
         state = self._state[p]
         if key not in state:
-            state[key] = torch.zeros_like(x[0])
-        return state[key][None]
+            own = as_real(p.detach())
+            state[key] = torch.zeros_like(own, dtype=torch.promote_types(own.dtype, torch.float32))
+        return local(state[key])[None]
 
     def restore(self, params: Iterable[Tensor], saved: Iterable[Mapping[str, Tensor]]) -> None:
         """torch would cast to the parameter's dtype, which loses half precision's extra bits."""
@@ -52,4 +52,4 @@ class ParameterStates:
 
 def gradient(p: Tensor, x: Tensor) -> Tensor | None:
     """The gradient that `p` holds, to go with its position `x`."""
-    return None if p.grad is None else as_real(p.grad).to(x.dtype).unsqueeze(0)
+    return None if p.grad is None else as_real(local(p.grad)).to(x.dtype).unsqueeze(0)

@@ -9,6 +9,7 @@ from .collector import DrawCollector
 from .groups import Group, each_parameter
 from .habits import ClippingWatch, GroupKeys, PaddingRows
 from .replicas import Replicas
+from .shards import Shard
 from .state import as_real
 
 
@@ -18,6 +19,7 @@ class Surroundings:
         self.collectors: list[DrawCollector] = []
         self.before_prox: dict[str, Tensor] | None = None
         self.keys, self.clipping, self.padding = GroupKeys(), ClippingWatch(), PaddingRows()
+        self.shards: dict[Tensor, Shard] = {}
         self._replicas: Replicas | None = None
         self._knows_replicas = False
 

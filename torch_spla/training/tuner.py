@@ -43,7 +43,8 @@ class Record:
     heat: Any = 0.0  # the sum of its kinetic temperatures; on its device until someone asks
     readings: int = 0
     count: int = 0  # its elements, in all chains and shards
-    prior: Step | None = None
+    prior: Step | None = None  # the precision of its terms
+    precision: float = 0.0  # the mean of that
 
 
 def _rounded_rms(squares: float, count: int) -> float:
@@ -79,7 +80,7 @@ class Tuner:
         if not record.age:
             squares = total(torch.linalg.vector_norm(x).square())
             record.size = _rounded_rms(float(squares), record.count)
-        auto = self._rule(record, self._prior(record, x, terms, key), rule)
+        auto = self._rule(record, self._prior(record, x, terms, key, total), rule)
         if record.age == self.descent_steps:
             state[0].copy_(normal_like(x, key._replace(stream=-1 - key.stream)))
             state[1].clamp_min_(auto.prior)  # type: ignore[arg-type]
@@ -98,7 +99,9 @@ class Tuner:
                 self._reviews.append((record, sums))
         return sums is None or not sums.is_cpu or math.isfinite(sums[SIZE])
 
-    def _prior(self, record: Record, x: Tensor, terms: Sequence[ProxTerm], key: Key) -> Step:
+    def _prior(
+        self, record: Record, x: Tensor, terms: Sequence[ProxTerm], key: Key, total: Total
+    ) -> Step:
         if record.age >= self.warmup_steps:
             return 0.0
         if record.prior is None:
@@ -107,6 +110,10 @@ class Tuner:
                 origin = x.new_zeros(()).expand(1, *x.shape[1:])
                 prior: Any = sum(term.precision(origin) for term in terms)
             record.prior = float(prior) if not torch.as_tensor(prior).dim() else prior
+            if not isinstance(record.prior, Tensor):
+                record.precision = record.prior
+            else:
+                record.precision = float(total(record.prior.expand(x.shape).sum())) / record.count
         if record.age < self.descent_steps:
             return record.prior
         # Without a prior, an element that the data ignore must not outrun the others. The RMS of
@@ -122,10 +129,7 @@ class Tuner:
         momentum = MOMENTUM if rule.momentum is None else float(rule.momentum)
         if descends := age < descent:
             size = record.size * min(max(self.gain, age / _SLOW_STEPS), 1)
-            if isinstance(record.prior, Tensor):
-                size = min(size, float(record.prior.mean().rsqrt()))
-            elif record.prior:
-                size = min(size, record.prior**-0.5)
+            size = min(size, record.precision**-0.5) if record.precision else size
             pace = float(rule.lr) * ADAM_STEP * size * min(2 * (1 - age / descent), 1)
         else:
             ramp = min((age - descent + 1) / (_RAMP * (self.warmup_steps - descent)), 1)

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..layouts import mark_modified
 from ..operands import Edges, Step
 from ..threads import split_range
 from ..torch import edges as twin
 from . import loops
 from .loops.arguments import EdgeArrays
-from .memory import mark_modified
 
 _ONES = np.empty(0, np.float32)
 

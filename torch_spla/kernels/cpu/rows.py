@@ -3,11 +3,11 @@
 import numpy as np
 from torch import Tensor
 
+from ..layouts import mark_modified
 from ..operands import Rows, Step
 from ..threads import split_range
 from . import loops
 from .loops.arguments import RowArrays
-from .memory import mark_modified
 
 
 def sweep_(x: Tensor, rows: Rows, step: Step, back: bool) -> None:

@@ -19,12 +19,14 @@ class Neighbours(NamedTuple):
     weight: np.ndarray  # empty for ones
 
 
-def list_neighbours(edges: Edges, degree: np.ndarray, size: int) -> Neighbours:
-    """Of the first `size` nodes, for edges on the CPU and each node's number of them.
+def list_neighbours(edges: Edges, size: int) -> Neighbours:
+    """Of the first `size` nodes, for edges on the CPU.
 
     Rows of one length follow one another, so that the processor can predict where each ends.
     """
-    arrays, lengths = edge_arrays(edges), degree[:size] + (degree[:size] & 1)
+    arrays, degree = edge_arrays(edges), np.zeros(size, np.int32)
+    loops.topology.count_neighbours(arrays.source, arrays.target, degree)
+    lengths = degree + (degree & 1)
     tiles = np.pad(lengths.clip(max=254).astype(np.uint8), (0, -size % TILE), constant_values=255)
     order = tiles.reshape(-1, TILE).argsort(1, kind="stable")
     visits = (order + np.arange(0, size, TILE)[:, None]).ravel()[:size].astype(np.int32)
@@ -34,21 +36,25 @@ def list_neighbours(edges: Edges, degree: np.ndarray, size: int) -> Neighbours:
     nodes = np.empty(starts[-1], np.int32)
     weight = np.zeros(len(nodes) if arrays.weight.size else 0, arrays.weight.dtype)
     loops.topology.list_neighbours(arrays, places, nodes, weight)
-    odd = np.flatnonzero(degree[:size] & 1)
+    odd = np.flatnonzero(degree & 1)
     nodes[places[odd]] = odd
     return Neighbours(visits, starts, nodes, weight)
 
 
-def order_by_key(keys: np.ndarray) -> np.ndarray:
-    """The order that sorts keys of the form `node << 32 | node`."""
-    return loops.topology.order_by_key(keys)
+def breadth_first(edges: Edges, size: int) -> np.ndarray:
+    """An order of the nodes in which neighbours tend to be near one another."""
+    lists, order = list_neighbours(edges._replace(weight=None), size), np.empty(size, np.int32)
+    rows = np.empty(size, np.int32)
+    rows[lists.visits] = np.arange(size, dtype=np.int32)
+    loops.topology.breadth_first(
+        rows, lists.starts, lists.neighbours, np.zeros(size, np.int8), order
+    )
+    return order
 
 
-def order_by_matching(
-    source: np.ndarray, target: np.ndarray, num_nodes: int
-) -> tuple[np.ndarray, list[int], np.ndarray]:
+def order_by_matching(edges: Edges, num_nodes: int) -> tuple[np.ndarray, list[int], np.ndarray]:
     """An order in which neighbouring edges share no node, its matchings' bounds, and degrees."""
-    order, starts, degree = loops.topology.order_by_matching(source, target, num_nodes)
+    order, starts, degree = loops.topology.order_by_matching(*edge_arrays(edges)[:2], num_nodes)
     return order, starts.tolist(), degree
 
 

@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..layouts import laid_out_like, mark_modified, numbers
 from ..operands import NO_SHRINKAGE, AutoRule, Rule, Shrinkage, Step
 from ..randomness import Key
 from ..threads import split_range
 from ..torch.updates import descend_, update_with_noise_
 from . import loops
-from .memory import flat_like, laid_out_like, mark_modified, memory
+from .memory import flat_like, memory
 
 
 def _arrays(x: Tensor, flat: np.ndarray, *others: Step | None) -> tuple[np.ndarray, ...]:
@@ -24,12 +25,8 @@ def _arrays(x: Tensor, flat: np.ndarray, *others: Step | None) -> tuple[np.ndarr
     )
 
 
-def _floats(*values: Step | None) -> tuple[float, ...]:
-    return tuple([0.0 if isinstance(v, Tensor) or v is None else float(v) for v in values])
-
-
 def _numbers(rule: Rule, prior: Shrinkage) -> tuple[float, ...]:
-    return _floats(rule.lr, rule.grad_scale, rule.temperature, rule.momentum, *prior)
+    return numbers(rule.lr, rule.grad_scale, rule.temperature, rule.momentum, *prior)
 
 
 def update_(
@@ -76,7 +73,7 @@ def auto_update_(
     flat = memory(x)
     assert flat is not None
     arrays = _arrays(x, flat, grad, *state, rule.prior, prior.center)
-    given = (arrays, _floats(rule.pace, *rule[2:], *prior), rule.descends, measures, tuple(key))
+    given = (arrays, numbers(rule.pace, *rule[2:], *prior), rule.descends, measures, tuple(key))
     size, block = flat.size, 4 * loops.philox.BLOCK
     parts = split_range(loops.updates.auto_update, size, *given, work=size, multiple=block)
     mark_modified(x)

@@ -19,8 +19,8 @@ def zeros(shape: tuple[int, ...], like: Tensor) -> Tensor:
 
 
 def across_chains(values: Tensor) -> tuple[Tensor, Tensor]:
-    mean = values.mean(1)
-    return mean, (values - mean[:, None]).square_().sum(1) / (op.CHAINS - 1)
+    variance, mean = torch.var_mean(values, 1)
+    return mean, variance
 
 
 def _owners(m: TrendMemory[Tensor]) -> Tensor:
@@ -83,8 +83,7 @@ def _run_pass(m: TrendMemory[Tensor], owners: Tensor, now: Pass, seed: int) -> N
             sums[op.FIRST] += offset
             sums[op.SECOND] += offset * offset
         if now.slot >= 0:
-            draw = (x.to(m.offset.dtype) * m.unit + m.offset[:, None]).to(m.draws.dtype)
-            m.draws[now.slot, m.places if len(m.places) else slice(None)] = draw
+            m.draws[now.slot] = x.to(m.offset.dtype) * m.unit + m.offset[:, None]
         return
     m.totals[0] = torch.stack([x * found, distance * unscaled]).sum(1, dtype=m.totals.dtype)
     if now.target >= 0:

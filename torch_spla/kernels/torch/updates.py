@@ -17,6 +17,13 @@ def descend_(x: Tensor, grad: Tensor | None, rule: Rule) -> Tensor:
     return x.add_(grad, alpha=-rule.lr * rule.grad_scale)
 
 
+def descended(x: Tensor, grad: Tensor | None, rule: Rule) -> Tensor:
+    """`descend_` on a copy, in one operation where that keeps the layout."""
+    if grad is None or grad.is_sparse or isinstance(rule.lr, Tensor):
+        return descend_(x.clone(), grad, rule)
+    return x.add(grad, alpha=-rule.lr * rule.grad_scale)
+
+
 def shrink_(x: Tensor, threshold: Step) -> Tensor:
     """The soft threshold."""
     return x.sub_(x.clamp(-threshold, threshold))  # type: ignore[arg-type]

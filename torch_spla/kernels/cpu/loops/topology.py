@@ -50,21 +50,6 @@ def _counting_sort(items: Integers, keys: Integers, count: int, out: Integers) -
 
 
 @allocating_kernel
-def order_by_key(keys: Integers) -> Integers:
-    """The order that sorts keys of the form `node << 32 | node`, in linear time."""
-    order, by_low_half = np.empty(keys.size, np.int64), np.empty(keys.size, np.int64)
-    half, count = np.empty(keys.size, np.uint32), 0
-    for i in range(keys.size):
-        order[i], half[i] = i, keys[i] & 0xFFFFFFFF
-        count = max(count, max(keys[i] >> 32, keys[i] & 0xFFFFFFFF) + 1)
-    _counting_sort(order, half, count, by_low_half)
-    for i in range(keys.size):
-        half[i] = keys[by_low_half[i]] >> 32
-    _counting_sort(by_low_half, half, count, order)
-    return order
-
-
-@allocating_kernel
 def order_by_matching(
     source: Integers, target: Integers, num_nodes: int
 ) -> tuple[Integers, Integers, Integers]:
@@ -155,3 +140,27 @@ def list_neighbours(edges: EdgeArrays, places: Integers, nodes: Integers, weight
                 if weight.size:
                     put(weight, place, at(edges.weight, edge))
             u, v = v, u
+
+
+@kernel
+def count_neighbours(source: Integers, target: Integers, degree: Integers) -> None:
+    for edge in range(source.size):
+        for node in (at(source, edge), at(target, edge)):
+            if node < degree.size:
+                put(degree, node, at(degree, node) + 1)
+
+
+@kernel
+def breadth_first(
+    rows: Integers, starts: Integers, neighbours: Integers, is_seen: Integers, order: Integers
+) -> None:
+    done = end = 0
+    for root in range(order.size):
+        if not at(is_seen, root):
+            is_seen[root], order[end], end = 1, root, end + 1
+        while done < end:
+            row, done = at(rows, at(order, done)), done + 1
+            for k in range(at(starts, row), at(starts, row + 1)):
+                node = at(neighbours, k)
+                if not at(is_seen, node):
+                    is_seen[node], order[end], end = 1, node, end + 1

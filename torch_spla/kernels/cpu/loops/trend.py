@@ -144,8 +144,7 @@ def _record(m: Any, low: int, high: int, target: int, slot: int) -> None:
         _add(m.sums, (op.SECOND * len(m.nodes) + node) * CHAINS, offset * offset)
         if slot >= 0:
             draw = convert(x, m.offset.dtype) * m.unit + at(m.offset, node)
-            place = at(m.places, node) if m.places.size else node
-            store(m.draws, (slot * len(m.nodes) + place) * CHAINS, convert(draw, m.draws.dtype))
+            store(m.draws, (slot * len(m.nodes) + node) * CHAINS, convert(draw, m.draws.dtype))
 
 
 @inline

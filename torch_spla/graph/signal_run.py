@@ -1,0 +1,69 @@
+"""The run of one signal: take a part of its graph, sample, and put the whole together again."""
+
+import dataclasses
+from typing import Any
+
+import torch
+
+from ..engine.course import Course
+from ..engine.options import Options
+from ..errors import DivergenceError
+from ..kernels.trend_operands import CHAINS
+from ..posterior.result import Posterior
+from ..posterior.sums import Statistics
+from .parts import Part, order_for_cache
+from .problem import TrendProblem
+from .ranks import SharedPart, count_ranks
+from .tuning import TrendTuning, first_steps
+
+
+def choose_part(problem: TrendProblem, group: Any) -> Part:
+    edges = problem.differences.edges
+    if count_ranks(group) > 1:
+        return SharedPart(edges, problem.size, group, problem.device)
+    return Part(problem.size, order_for_cache(edges, problem.size))
+
+
+def draw_bytes(problem: TrendProblem, nodes: int) -> int:
+    coefficients = 0 if problem.covariates is None else len(problem.covariates.unit)
+    return CHAINS * (nodes + len(problem.priors) + coefficients) * problem.dtype.itemsize
+
+
+def tuning_of(
+    problem: TrendProblem, part: Part, seed: int, tolerance: float, options: Options
+) -> TrendTuning:
+    if capacity := options.max_bytes // draw_bytes(problem, problem.size):  # the same on all ranks
+        options = dataclasses.replace(options, max_bytes=capacity * draw_bytes(problem, part.own))
+    nodes = first_steps(problem, tolerance)
+    start = nodes.start()[part.rows].to(problem.device)
+    nodes.restrict(problem.restricted(part))
+    return TrendTuning(nodes, start, seed, tolerance, options)
+
+
+def sample_first(
+    waiting: list[TrendProblem], group: Any, seed: int, tolerance: float, options: Options
+) -> Posterior:
+    """It leaves the list, so that the arrays of the whole graph can go."""
+    shape, device, part = waiting[0].shape, waiting[0].device, choose_part(waiting[0], group)
+    tuning = tuning_of(waiting.pop(0), part, seed, tolerance, options)
+    try:
+        own = Course(tuning, tuning.goal).sample()
+    except BaseException as error:
+        if (partial := getattr(error, "posterior", None)) is not None:
+            # The ranks agree on these two. After any other error they may not all be here.
+            is_together = part.count == 1 or isinstance(error, KeyboardInterrupt | DivergenceError)
+            error.posterior = _whole(partial, part, shape, device) if is_together else None  # type: ignore[attr-defined]
+        raise
+    del tuning.chains.kernel.memory  # before the draws are gathered
+    return _whole(own, part, shape, device)
+
+
+def _whole(own: Posterior, part: Part, shape: torch.Size, device: torch.device) -> Posterior:
+    draws, sites = dict(own._draws), dict(own._statistics)
+    x = part.whole(draws["x"].permute(2, 1, 0)).permute(2, 1, 0)
+    draws["x"] = x.unflatten(2, shape)
+    sites["x"] = Statistics(*(part.whole(field).view(shape) for field in sites["x"]))
+    sites = {
+        name: Statistics(*(field.to(device) for field in site)) for name, site in sites.items()
+    }
+    return Posterior(draws, sites, own._draws_seen, own.info, own._run_problems)

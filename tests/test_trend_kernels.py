@@ -31,7 +31,7 @@ def chains_of(likelihood="gaussian", order=0, weighted=False, shifted=False, siz
     scales = {"sigma": 1.0 if likelihood == "gaussian" else "auto", "lam": 0.3} | scales
     y = rng.integers(1, 8, size).astype(np.float32)
     problem = TrendProblem(edges, y, edge_weight=weight, model=model, **scales)
-    tuning = tuning_of(problem, problem.part, 0, 0.08, Options())
+    tuning = tuning_of(problem, None, 0, 0.08, Options())
     tuning.chains.holds_scales = False
     tuning.prepare()
     return tuning.chains

@@ -7,13 +7,12 @@ from torch import Tensor
 
 from ..engine.chains import Chains, Sites, Sums, Verdict
 from ..kernels import trend_operands as op
-from ..kernels.edges import list_neighbours
+from ..kernels.edges import Neighbours
 from ..kernels.trend import MAX_DRAWS, Plan, TrendKernel
 from ..posterior.draws import DrawStore
 from ..posterior.sums import Estimates, RunningSums, Statistics, TensorSums
 from .coefficients import Coefficients
 from .node_steps import NodeSteps
-from .problem import TrendProblem
 from .scales import Scale
 from .sums import TrendSums
 
@@ -24,10 +23,10 @@ REPORTED = "x without the covariates' means"
 class TrendChains(Chains):
     num_chains = op.CHAINS
 
-    def __init__(self, problem: TrendProblem, nodes: NodeSteps, start: Tensor, seed: int) -> None:
-        self.problem, self.nodes = problem, nodes
+    def __init__(self, nodes: NodeSteps, graph: Neighbours, start: Tensor, seed: int) -> None:
+        self.nodes = nodes
+        self.problem = problem = nodes.problem
         part, order = problem.part, problem.differences.order
-        graph = list_neighbours(problem.differences.edges, part.own)
         shifted, ranks = problem.covariates is not None, part if part.count > 1 else None
         self.kernel = TrendKernel(start, graph, problem.data, order, shifted, seed, ranks)
         self.kernel.store_in(start.new_empty(0, 0, 0, dtype=problem.dtype), problem.offset, 1.0)

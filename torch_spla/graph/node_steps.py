@@ -39,14 +39,21 @@ class NodeSteps:
         self._y = problem.y - (problem.covariates.values @ self.beta if problem.covariates else 0)
         self.lam = self._first_lam() if problem.lam is None else problem.lam
         self._precision = problem.precision
+        self._dtype: type = np.float64
         self.curvature = self._curvature_guess(1 / 3)
         self.sd = 1 / np.sqrt(self.precision + self.curvature)
 
     def restrict(self, problem: TrendProblem) -> None:
         """After `start`, go on with a part of the nodes."""
         self.problem, nodes = problem, problem.part.nodes
-        self._precision, self._y = problem.precision, np.zeros(0)
-        self.curvature, self.sd, self.mean = self.curvature[nodes], self.sd[nodes], self.mean[nodes]
+        self._y, curvature = np.zeros(0), self.curvature[nodes]
+        # A step size needs few digits, and float32 halves this work on a large graph.
+        sizes = (self.sd.min(), self.sd.max(), 1 + self.lam, 1 + problem.degree.max())
+        self._dtype = np.float32 if min(sizes) > 1e-6 and max(sizes) < 1e6 else np.float64
+        own = (curvature, self.sd[nodes], problem.precision, problem.degree, problem.square_degree)
+        arrays = (array.astype(self._dtype) for array in own)
+        self.curvature, self.sd, self._precision, problem.degree, problem.square_degree = arrays
+        self.mean = self.mean[nodes] if problem.covariates else self._y
 
     def _first_lam(self) -> float:
         """As if the data were the signal. Few counts say too little for that to hold."""
@@ -70,17 +77,22 @@ class NodeSteps:
 
     def rescale(self, lam: float, sigma: float) -> None:
         before = self._curvature_guess(1 / 3)
-        self.lam, self.sigma = lam, sigma
+        self.lam, self.sigma = float(lam), float(sigma)
         self.curvature *= self._curvature_guess(1 / 3) / np.where(before > 0, before, 1)
 
     def learn(self, found: Estimates, shift: np.ndarray | float) -> None:
         """E[(dU/dx)^2] is the average curvature of U, kinks included."""
         fields = (found.mean, found.variance, found.fisher, found.virial, found.virial_noise)
         mean, variance, fisher, virial, noise = (field.numpy() for field in fields)
-        self.mean = mean.astype(float)
-        self._precision = observations.curvature(self.problem.data, mean + shift)
+        if self.problem.covariates:
+            self.mean = mean.astype(float)
+        if self.problem.data.likelihood != GAUSSIAN:
+            self._precision = observations.curvature(self.problem.data, mean + shift).astype(
+                self._dtype
+            )
         precision = self.precision
-        low, high = 0.2 * self._curvature_guess(0), self._curvature_guess(1)
+        least = self._curvature_guess(0)
+        low, high = 0.2 * least, least + (self.lam * self.problem.degree) ** 2
         self.curvature = (fisher - precision).clip(low, high)
         # Chains that drift or run hot look wider than they are, and would lose their friction.
         heat = np.fmax(np.abs(virial - 1) - 2 * np.sqrt(noise), 1)

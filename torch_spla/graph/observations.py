@@ -124,9 +124,7 @@ def counted(likelihood: str, values: np.ndarray, given: Any, roots: np.ndarray) 
 
 
 def curvature(data: Data, predictor: np.ndarray) -> np.ndarray:
-    """Of the negative log-likelihood, at x plus the covariates' part."""
-    if data.likelihood == GAUSSIAN:
-        return data.size
+    """Of the negative log-likelihood of counts, at x plus the covariates' part."""
     distance = predictor - data.anchor
     if data.likelihood == POISSON:
         return data.size * np.exp(np.minimum(distance, 30))

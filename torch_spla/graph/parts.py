@@ -58,7 +58,9 @@ class Part:
         """From our nodes to all the nodes in the user's order, along the first dimension."""
         if self.is_as_given:
             return values
-        return torch.empty_like(values).index_copy_(0, torch.from_numpy(self.nodes).long(), values)
+        places = np.empty_like(self.nodes)
+        places[self.nodes] = np.arange(self.size, dtype=places.dtype)
+        return values.index_select(0, torch.from_numpy(places))
 
 
 def order_for_cache(edges: Edges, size: int) -> np.ndarray | None:

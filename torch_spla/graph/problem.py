@@ -89,13 +89,17 @@ class TrendProblem:
         """With the arrays and the edges of `part` alone. The counts stay those of the whole."""
         if part.is_as_given:
             return self
+        kind, anchor, size, counts = self.data
         own, nodes, order = copy.copy(self), part.nodes, self.differences.order
-        own.part, own.data = part, Data(self.data[0], *(array[nodes] for array in self.data[1:]))
+        own.part, own.data = (
+            part,
+            Data(kind, anchor[nodes], size[nodes], counts[nodes] if kind else counts[: part.own]),
+        )
         own.differences = Differences(
             part.local_edges(self.differences.edges), len(part.rows), order
         )
         own.y, own.precision = own.data.anchor, own.data.size
-        for name in ("offset", "degree", "square_degree", *["y", "precision"] * bool(self.data[0])):
+        for name in ("offset", "degree", "square_degree", *["y", "precision"] * bool(kind)):
             setattr(own, name, getattr(self, name)[nodes])
         if self.covariates is not None:
             values, level, unit = self.covariates

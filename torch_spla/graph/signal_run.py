@@ -4,20 +4,25 @@ import dataclasses
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..engine.course import Course
 from ..engine.options import Options
 from ..errors import DivergenceError
+from ..kernels.edges import list_neighbours
+from ..kernels.threads import meanwhile
 from ..kernels.trend_operands import CHAINS
 from ..posterior.result import Posterior
 from ..posterior.sums import Statistics
+from .chains import TrendChains
+from .node_steps import NodeSteps
 from .parts import Part, order_for_cache
 from .problem import TrendProblem
 from .ranks import SharedPart, count_ranks
 from .tuning import TrendTuning, first_steps
 
 
-def choose_part(problem: TrendProblem, group: Any) -> Part:
+def _choose_part(problem: TrendProblem, group: Any) -> Part:
     edges = problem.differences.edges
     if count_ranks(group) > 1:
         return SharedPart(edges, problem.size, group, problem.device)
@@ -30,22 +35,30 @@ def draw_bytes(problem: TrendProblem, nodes: int) -> int:
 
 
 def tuning_of(
-    problem: TrendProblem, part: Part, seed: int, tolerance: float, options: Options
+    problem: TrendProblem, group: Any, seed: int, tolerance: float, options: Options
 ) -> TrendTuning:
+    def begun() -> tuple[NodeSteps, Tensor]:
+        nodes = first_steps(problem, tolerance)
+        return nodes, nodes.start()
+
+    beginning = meanwhile(begun, problem.size)
+    own = problem.restricted(part := _choose_part(problem, group))
+    lists = list_neighbours(own.differences.edges, part.own)
     if capacity := options.max_bytes // draw_bytes(problem, problem.size):  # the same on all ranks
         options = dataclasses.replace(options, max_bytes=capacity * draw_bytes(problem, part.own))
-    nodes = first_steps(problem, tolerance)
-    start = nodes.start()[part.rows].to(problem.device)
-    nodes.restrict(problem.restricted(part))
-    return TrendTuning(nodes, start, seed, tolerance, options)
+    nodes, start = beginning()
+    nodes.restrict(own)
+    chains = TrendChains(nodes, lists, start[part.rows].to(problem.device), seed)
+    return TrendTuning(chains, tolerance, options)
 
 
 def sample_first(
     waiting: list[TrendProblem], group: Any, seed: int, tolerance: float, options: Options
 ) -> Posterior:
     """It leaves the list, so that the arrays of the whole graph can go."""
-    shape, device, part = waiting[0].shape, waiting[0].device, choose_part(waiting[0], group)
-    tuning = tuning_of(waiting.pop(0), part, seed, tolerance, options)
+    shape, device = waiting[0].shape, waiting[0].device
+    tuning = tuning_of(waiting.pop(0), group, seed, tolerance, options)
+    part = tuning.problem.part
     try:
         own = Course(tuning, tuning.goal).sample()
     except BaseException as error:

@@ -2,8 +2,6 @@
 
 import math
 
-from torch import Tensor
-
 from ..engine import problems
 from ..engine.driver import Run
 from ..engine.options import Options
@@ -46,17 +44,19 @@ def first_steps(problem: TrendProblem, tolerance: float) -> NodeSteps:
 class TrendTuning(Tuning):
     chains: TrendChains
 
-    def __init__(
-        self, nodes: NodeSteps, start: Tensor, seed: int, tolerance: float, options: Options
-    ) -> None:
-        self.nodes, self.strictness = nodes, DEFAULT_TOLERANCE / tolerance
-        self.problem = problem = nodes.problem
+    def __init__(self, chains: TrendChains, tolerance: float, options: Options) -> None:
+        self.nodes, self.strictness = chains.nodes, DEFAULT_TOLERANCE / tolerance
+        self.problem = problem = chains.problem
         error = _AIM * tolerance
         ess = 1.01 * diagnostics.MIN_ESS
         self.goal = Goal(error, _SD_SHARE * error, ess, bias_costs=_BIAS_COSTS, leeway=_LEEWAY)
         self.search = EvidenceSearch(self.nodes)
-        super().__init__(TrendChains(problem, self.nodes, start, seed), options)
-        most = _CHEAP_STEPS if uses_numba(start) and problem.part.count == 1 else _CHEAP_LAUNCHES
+        super().__init__(chains, options)
+        most = (
+            _CHEAP_STEPS
+            if uses_numba(chains.kernel.field()) and problem.part.count == 1
+            else _CHEAP_LAUNCHES
+        )
         self._cheap_steps = min(_CHEAP_WORK // (problem.size + problem.num_edges), most)
         self._aimed_at = (math.inf, math.inf)
         if problem.graph_sizes is not None:

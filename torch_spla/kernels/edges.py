@@ -13,6 +13,7 @@ from torch import Tensor
 from .backend import backend_for
 from .cpu.edges import bind_sweep
 from .cpu.topology import (
+    Neighbours,
     breadth_first,
     component_roots,
     list_neighbours,
@@ -24,6 +25,7 @@ from .torch.edges import clip, degrees, parallel_
 
 __all__ = [
     "Edges",
+    "Neighbours",
     "bind_sweep",
     "breadth_first",
     "clip",

@@ -87,6 +87,13 @@ def pool_only() -> Iterator[None]:
             torch.set_num_threads(threads)
 
 
+def meanwhile(call: Callable[[], Any], work: int) -> Callable[[], Any]:
+    """Start `call` on a spare thread, if that pays. The result waits for it and gives its value."""
+    if work < MIN_WORK_PER_THREAD or (_lent.get() or torch.get_num_threads()) < 2:
+        return call
+    return _pool().submit(call).result
+
+
 def split_range(
     kernel: Callable[..., Any], size: int, *args: Any, work: int, multiple: int = 1
 ) -> list[Any]:

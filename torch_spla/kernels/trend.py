@@ -71,7 +71,7 @@ class TrendKernel:
         seed: int,
         ranks: Ranks | None = None,
     ) -> None:
-        self._ranks = ranks
+        self._ranks, self._has_sums = ranks, False
         self.backend, self._like = backend_for(start).trend, start.new_empty(0)
         self._dtype = np.dtype(f"f{start.element_size()}")
         self.size, self.order, self.seed = len(graph.starts) - 1, order, seed
@@ -137,8 +137,10 @@ class TrendKernel:
     def restart_sums(self) -> None:
         """Zero the sums, and centre them on the chains' present mean."""
         m = self.memory
-        m.sums.zero_()
-        m.moments.zero_()
+        if self._has_sums:  # else they are untouched, and the threads will map their pages
+            m.sums.zero_()
+            m.moments.zero_()
+        self._has_sums = True
         m.nodes[:, op.CENTRE] = self.backend.across_chains(self.field())[0]
 
     def _steps(self, first_step: int, plan: Plan) -> np.ndarray:

@@ -127,6 +127,10 @@ def dual_sweep(
     first, stride = (source.size - 1, -1) if back else (0, 1)
     for i in range(source.size):
         edge = np.uint64(first + stride * i)
+        if i + AHEAD < source.size:
+            far = target[np.uint64(first + stride * (i + AHEAD))]
+            prefetch(x, far)
+            prefetch(steps, far)
         u, v = source[edge], target[edge]
         limit = scale * weight[edge] if weight.size else scale
         flow = min(max(flows[edge] + (x[u] - x[v]) / (steps[u] + steps[v]), -limit), limit)

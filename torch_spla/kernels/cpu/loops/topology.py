@@ -4,8 +4,9 @@ import numpy as np
 
 from .arguments import EdgeArrays, Floats, Integers
 from .compiler import allocating_kernel, inline, kernel
-from .simd import at, put, trailing_zeros
+from .simd import at, prefetch, put, trailing_zeros
 
+_AHEAD = 16  # edges
 _TILE_BITS = 12  # 4,096 nodes, whose chains stay in the second-level cache
 _FEW_NODES, _GRID_DEGREE = 2**14, 4
 
@@ -131,6 +132,10 @@ def weighted_degrees(source: Integers, target: Integers, weight: Floats, num_nod
 def list_neighbours(edges: EdgeArrays, places: Integers, nodes: Integers, weight: Floats) -> None:
     """Write each end of each edge at the other's entry of `places`, which then moves on."""
     for edge in range(edges.source.size):
+        if edge + 2 * _AHEAD < edges.source.size:
+            for ends in (edges.source, edges.target):
+                prefetch(places, at(ends, edge + 2 * _AHEAD))
+                prefetch(nodes, at(places, min(at(ends, edge + _AHEAD), places.size - 1)))
         u, v = at(edges.source, edge), at(edges.target, edge)
         for _ in range(2):
             if u < places.size:

@@ -25,21 +25,23 @@ from .simd import (
     put,
     sqrt,
     store,
-    times_sign,
     total,
     zeros,
 )
 
 COUNTER = 16  # integers from one counter to the next, so that they share no cache line
-_SPINS = 2000
+_SPINS, _SHARP = 2000, 2.0**-50
 _BOTH, _TILE_SIZE = 2 * CHAINS, TILE * CHAINS
-_CACHED_NODES, _AHEAD = 16_384, 48  # a larger graph is fetched so many neighbours ahead
+_CACHED_NODES, _AHEAD = 8192, 48  # a larger graph is fetched so many neighbours ahead
 _LAM, _PRECISION, _PACE = op.LAM * CHAINS, op.PRECISION * CHAINS, op.PACE * CHAINS
 
 
 @inline
-def _rounding(m: Any) -> Any:
+def _rounding(m: Any, law: int) -> Any:
+    """The sign is a rounding over next to no distance."""
     pace = load(m.chains, _PACE, CHAINS)
+    if law == op.SIGN:
+        return pace * -_SHARP, pace * _SHARP, 1 / (pace * _SHARP), pace * 0
     return 0 - pace, pace, (1 + op.OVERSHOOT) / pace, op.OVERSHOOT / (pace * pace * pace)
 
 
@@ -52,13 +54,33 @@ def _rounded(gap: Any, rounding: Any) -> Any:
 
 
 @inline
-def _gather(m: Any, low: int, high: int, source: int, law: int, found: Floats) -> None:
+def _fetch_rows(m: Any, node: int, source: int, now: Any) -> None:
+    """A tile is a page of each array, too little for the processor's own prefetching."""
+    action, _, target, _, adds = now
+    i, field, summed = node * CHAINS, m.fields.shape[1] * CHAINS, len(m.nodes) * CHAINS
+    prefetch(m.fields, source * field + i + _TILE_SIZE)
+    prefetch(m.nodes, 8 * node)
+    if action == op.MOVE:
+        prefetch(m.fields, op.VELOCITY * field + i)
+        prefetch(m.fields, target + i)
+        if adds:
+            prefetch(m.sums, op.FIRST * summed + i)
+            prefetch(m.sums, op.SECOND * summed + i)
+    elif action == op.SLOPE:
+        prefetch(m.sums, op.VIRIAL * summed + i)
+
+
+@inline
+def _gather(m: Any, low: int, high: int, source: int, now: Any, found: Floats) -> None:
+    law = op.LINEAR if now[0] == op.BEND else now[1]
     field, neighbours, reach, weights = m.fields[source], m.neighbours, m.reach, m.weight
-    rounding, k = _rounding(m), at(m.starts, low)
+    rounding, k = _rounding(m, law), at(m.starts, low)
     last = neighbours.size - _AHEAD if len(m.nodes) > _CACHED_NODES else 0
-    fetched, is_plain = k, law == op.ROUNDED and not weights.size
+    fetched, is_plain = k, law != op.LINEAR and not weights.size
     for visit in range(low, high):
         node, end = at(m.visits, visit), at(m.starts, visit + 1)
+        if last:
+            _fetch_rows(m, visit, source, now)
         own = load(field, node * CHAINS, CHAINS)
         even = odd = zeros(field, CHAINS)  # two sums, so that neither waits for the other
         while k < end:
@@ -76,11 +98,9 @@ def _gather(m: Any, low: int, high: int, source: int, law: int, found: Floats) -
             while k < stop:
                 gap = own - load(field, at(neighbours, k) * CHAINS, CHAINS)
                 weight = at(weights, k) if weights.size else np.float32(1)
-                if law == op.ROUNDED:
+                if law != op.LINEAR:
                     gap, factor = _rounded(gap * at(reach, k), rounding)
                     even += gap * factor * weight
-                elif law == op.SIGN:
-                    even += times_sign(weight, gap)
                 else:
                     even += gap * (weight * weight)
                 k += 1
@@ -150,12 +170,10 @@ def _record(m: Any, low: int, high: int, target: int, slot: int) -> None:
 @inline
 def _keep(m: Any, low: int, high: int, now: Any, found: Floats) -> None:
     action, law, target, _, _ = now
-    rounding = _rounding(m)
+    rounding = _rounding(m, law)
     for node in range(low, high):
         value = load(found, (node - low) * CHAINS, CHAINS)
-        if action == op.BEND and law == op.SIGN:
-            value = times_sign(1, value)
-        elif action == op.BEND:
+        if action == op.BEND:
             value, factor = _rounded(value * at(m.nodes, 8 * node + op.REACH), rounding)
             value *= factor
         store(m.fields, target + node * CHAINS, value)
@@ -246,7 +264,7 @@ def _run_pass(m: Any, piece: int, program: Integers, row: int, seed: int) -> Non
     end, now = at(m.pieces, piece + 1), (action, law, target, here, adds)
     for low in range(at(m.pieces, piece), end, TILE):
         high = min(low + TILE, end)
-        _gather(m, low, high, source, op.LINEAR if action == op.BEND else law, found)
+        _gather(m, low, high, source, now, found)
         if action == op.MOVE:
             _fill_noise(noise, low, high, seed, step)
             _move(m, low, high, here, target, found, noise)

@@ -38,7 +38,8 @@ def _plain_step(params, noises):
 
 def _posteriors_step(params):
     """Its update takes the gradient itself, so the time of that alone is taken off."""
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         import posteriors
 
     values = {str(index): p.detach() for index, p in enumerate(params)}

@@ -181,7 +181,8 @@ class PosteriorsSGLD:
     threads = 1
 
     def __init__(self, problem, step_size):
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
             import posteriors
 
         (self.y, potential), self.start = _torch_potential(problem), start_of(problem)

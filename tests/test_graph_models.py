@@ -231,3 +231,10 @@ def test_a_strongly_fused_path_keeps_the_tolerance(lam):
     y = 3.0 * (np.arange(400) // 100 % 2) + np.random.default_rng(0).normal(size=400)
     found = run(np.stack([np.arange(399), np.arange(1, 400)]), y, {"sigma": 1.0, "lam": lam})
     assert_within_limits(errors(found.mean["x"], found.std["x"], *exact_path(y, lam)))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_step_in_plain_noise_is_not_reported(seed):
+    y = 3.0 * (np.arange(100) > 50) + np.random.default_rng(seed).normal(size=100)
+    low, high = run(grid_edges(1, 100), y, {}).info["intervals"]["sigma"]
+    assert 0.3 < low < 0.95 < high + 0.15 < 1.7

@@ -97,3 +97,29 @@ def test_to_arviz(posterior):
     found = posterior.to_arviz().posterior["w"]
     assert found.shape == (posterior.num_chains, posterior.num_draws, 2, 3)
     assert (found.values == posterior.get_samples(group_by_chain=True)["w"].numpy()).all()
+
+
+@pytest.mark.parametrize("has_checksum", [True, False])
+def test_a_flipped_bit_is_refused_or_harmless(tmp_path, has_checksum):
+    path, original = tmp_path / "p.pt", Posterior.load(DATA / "posterior_v1.pt")
+    original.save(path)
+    whole = (path if has_checksum else DATA / "posterior_v1.pt").read_bytes()
+    directory = whole.index(b"PK\x01\x02")
+    flips = [(at, at % 8) for at in range(0, len(whole), 11)]
+    for at, bit in flips + [(at, 4) for at in range(directory, len(whole))]:
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 1 << bit]) + whole[at + 1 :])
+        try:
+            loaded = Posterior.load(path)
+        except ValueError as error:
+            assert "p.pt is not a saved Posterior, or is truncated or damaged" in str(error)
+        else:
+            assert not has_checksum or at >= len(whole) - 73
+            torch.testing.assert_close(
+                loaded._contents()[:2], original._contents()[:2], equal_nan=True
+            )
+
+
+def test_a_stored_file_with_a_checksum_and_nodes_opens():
+    frame = Posterior.load(DATA / "posterior_v1_nodes.pt").to_frame()
+    assert frame.index.tolist() == ["a", "b"]
+    assert frame["mean"].tolist() == pytest.approx([1, 19], abs=0.1)

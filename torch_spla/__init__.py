@@ -24,7 +24,7 @@ from .training.gathering import gather_chains
 from .training.modules import sample_module
 from .training.prediction import average_predictions, iter_predictions, predictive_posterior
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "L1",

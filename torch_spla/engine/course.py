@@ -84,6 +84,7 @@ class Course:
         store = DrawStore(draw, options.max_bytes, options.num_samples, limit)
         store.stride = max(store.stride, stride)
         run.start_keeping(store)
+        run.progress.expect(more * chains.thin * (1 if is_fixed else 2))  # until the first check
         while True:
             try:
                 run.keep(more)
@@ -103,6 +104,8 @@ class Course:
                 break
             factor = min(max(_OVERSHOOT * shortfall.growth, _LEAST_GROWTH), _MOST_GROWTH)
             more = min(left, math.ceil(store.seen * (factor - 1)))
+            wanted = min(left, store.seen * (max(_OVERSHOOT * shortfall.growth, factor) - 1))
+            run.progress.expect(math.ceil(wanted * kept_steps / store.seen))
         if shortfall.growth > 1 and not (is_fixed or shortfall.is_optional):
             seen = [*seen, problems.spent_budget(options.max_steps, shortfall)]
         return run.posterior(found, [*seen, *tuning.problems(found, shortfall)])

@@ -6,14 +6,13 @@ from collections.abc import Mapping, Sequence
 from types import FrameType, TracebackType
 from typing import Any
 
-from tqdm import tqdm
-
 from ..posterior.draws import DrawStore
 from ..posterior.result import Posterior
 from ..posterior.sums import Estimates, RunningSums
 from .chains import Chains
+from .progress import Progress
 
-_QUIET_SECONDS = 2.0  # a run shorter than this shows no progress bar
+_NOTE = "The draws so far are this exception's `posterior` (at a prompt: sys.last_value.posterior)."
 
 
 class Run:
@@ -28,21 +27,15 @@ class Run:
         self.info: dict[str, Any] = {}
         self.sums: Mapping[str, RunningSums] = {}
         self.store: DrawStore | None = None
-        self._bar = tqdm(disable=True)  # outside a `with` block
+        self.progress = Progress(False)  # outside a `with` block
         self._given_up: Posterior | None = None
-        self._progress, self._total = progress, total_steps
+        self._shows, self._total = progress, total_steps
         self._first_step = self._first_kept_step = self._last_draw_step = chains.steps
         self._interrupted = self._handles_interrupts = False
 
     def __enter__(self) -> "Run":
-        self._bar = tqdm(
-            desc="warm-up",
-            total=self._total,
-            unit="step",
-            delay=_QUIET_SECONDS,
-            leave=False,
-            disable=not self._progress,
-        )
+        self.progress = Progress(self._shows)
+        self.progress.expect(self._total)
         self._handles_interrupts = (
             threading.current_thread() is threading.main_thread()
             and signal.getsignal(signal.SIGINT) is signal.default_int_handler
@@ -54,7 +47,7 @@ class Run:
     def __exit__(
         self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
-        self._bar.close()
+        self.progress.close()
         if self._handles_interrupts:
             signal.signal(signal.SIGINT, signal.default_int_handler)
         late = KeyboardInterrupt() if error is None and self._interrupted else None
@@ -62,10 +55,7 @@ class Run:
             posterior = self.so_far()
             failure.posterior = posterior  # type: ignore[attr-defined]
             if posterior is not None:
-                failure.add_note(
-                    "The draws so far are this exception's `posterior` "
-                    "(at a prompt: sys.last_value.posterior)."
-                )
+                vars(failure).setdefault("__notes__", []).append(_NOTE)  # `add_note`, before 3.11
         if late is not None:
             raise late
 
@@ -76,7 +66,7 @@ class Run:
 
     def tick(self, steps: int) -> None:
         """Count work that has been done, and give way to Ctrl-C."""
-        self._bar.update(steps)
+        self.progress.advance(steps)
         if self.chains.worst(self._interrupted):
             raise KeyboardInterrupt
 
@@ -91,15 +81,12 @@ class Run:
             self._last_draw_step = self.chains.steps
             self.tick(self.chains.steps - before)
 
-    def announce(self, phase: str) -> None:
-        self._bar.set_description(phase, refresh=False)
-
     def discard(self, count: int) -> None:
         self._advance(count, None, None)
 
     def window(self, count: int) -> dict[str, Estimates]:
         """Take `count` draws of warm-up, and return what they show."""
-        self.announce("warm-up")
+        self.progress.phase = "warm-up"
         self.chains.is_keeping = False
         sums = self.chains.new_sums()
         self._advance(count, sums, None)
@@ -109,6 +96,7 @@ class Run:
         """Go back to warm-up. Until there are new draws, an exception still carries these."""
         self._given_up = self.so_far([problem])
         self.sums, self.store = {}, None
+        self.progress.expect(None)
 
     def so_far(self, problems: Sequence[str] = ()) -> Posterior | None:
         if self.store is None or not self.store.seen:
@@ -119,7 +107,7 @@ class Run:
         self.chains.is_keeping = True
         self.sums, self.store = self.chains.new_sums(), store
         self._first_kept_step = self.chains.steps
-        self.announce("sampling")
+        self.progress.phase = "sampling"
 
     def keep(self, count: int) -> None:
         self._advance(count, self.sums, self.store)

@@ -27,6 +27,7 @@ _LEAST_LEFT = 0.03  # the share of the observations that smoothing must put down
 _MOST_MOVE, _LEAST_MOVE, _LEAST_GAIN = 0.7, 0.02, 0.005  # on the log scales
 _SLOPES = (0.1, 1.5)  # of the fixed-point map; 1 is exact where the data are decisive
 _LAM_PROBE, _SIGMA_PROBES = 0.3, (0.2, 0.75)  # drops in log lam, and in sigma^2 as a share
+_LAM_FOLLOWS, _NEAR = 4, 0.2  # moves of lam after a drop in sigma, and the share of one to guess
 _Z = 1.96
 _LAM, _SIGMA = 0, 1
 _RUNAWAY = (
@@ -201,17 +202,21 @@ class EvidenceSearch:
         drop = np.clip(4 * math.sqrt(2 * self._observed) / best.down[_SIGMA], *_SIGMA_PROBES)
         self._go(np.array([0, math.log(1 - drop) / 2]))
         now, followed = (yield), 0.0
-        if lam_curvature:  # lam makes up for part of the change, so take the slope at its best
-            followed = now.excess[_LAM] * best.up[_LAM] / lam_curvature
-            followed = math.copysign(np.clip(abs(followed), 0.05, _MOST_MOVE), followed)
-            self._go(np.array([followed, 0]))
-            first, second = now, (yield)
-            fall = (first.excess[_LAM] - second.excess[_LAM]) * np.sign(followed)
-            part = first.excess[_LAM] * np.sign(followed) / fall if fall > 0 else 1.0
-            part = float(np.clip(part, -1, 3))
-            slope = (first.slope + part * (second.slope - first.slope))[_SIGMA]
-            followed *= part
-        else:
+        slope = now.slope[_SIGMA]
+        # lam makes up for part of the change, so take the slope where that is at its best.
+        move = now.excess[_LAM] * best.up[_LAM] / lam_curvature if lam_curvature else 0.0
+        for _ in range(_LAM_FOLLOWS if lam_curvature else 0):
+            move = math.copysign(np.clip(abs(move), 0.05, _MOST_MOVE), move)
+            self._go(np.array([move, 0]))
+            before, now, followed = now, (yield), followed + move
+            fall = (before.excess[_LAM] - now.excess[_LAM]) * np.sign(move)
+            beyond = now.excess[_LAM] * np.sign(move) / fall if fall > 0 else math.inf
             slope = now.slope[_SIGMA]
+            if beyond < _NEAR:
+                beyond = max(beyond, -2)
+                slope += beyond * (slope - before.slope[_SIGMA])
+                followed += beyond * move
+                break
+            move *= beyond
         curvature = (slope / (1 - drop) - best.slope[_SIGMA]) / (2 * drop)
         return (curvature**-0.5 if curvature > 0 else math.inf), followed / drop

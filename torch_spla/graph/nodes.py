@@ -7,6 +7,7 @@ import torch
 from .. import arguments
 from ..inputs import polygons
 from ..inputs.graphs import Graph
+from ..terms.edge_list import checked_pairs
 
 
 def _plain(label: Any) -> Any:
@@ -14,6 +15,14 @@ def _plain(label: Any) -> Any:
         return tuple(map(_plain, label))
     label = label.item() if hasattr(label, "item") else label
     return label if type(label) in (str, int, float, bool) else str(label)
+
+
+def _is_path(graph: Graph, size: int) -> bool:
+    """Whether each edge joins a node to the next."""
+    if len(graph.sizes or [0]) > 1:
+        return False
+    source, target = checked_pairs(graph.edge_index, None)[0]
+    return len(source) <= 3 * size and bool(((source + 1 == target) | (target + 1 == source)).all())
 
 
 def describe_nodes(
@@ -28,6 +37,7 @@ def describe_nodes(
     for name, value in arrays.items():
         if value is not None:
             nodes[name] = arguments.real_tensor(name, value).detach().to("cpu", copy=True)
+    nodes["is_path"] = _is_path(graph, len(nodes["y"]))
     nodes["names"] = {name: [*map(_plain, labels)] for name, labels in names.items()}
     if graph.ids is not None:
         is_plain = set(map(type, graph.ids)) <= {str, int}

@@ -5,9 +5,10 @@ node's own row, of other fields than the one that it gathers, so any split of th
 same numbers. The chains of a node are the last dimension.
 """
 
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
-Array = TypeVar("Array")
+from torch import Tensor
+
 CHAINS = 16
 TILE = 64  # nodes that are worked on together; a piece of work starts at a multiple
 
@@ -66,25 +67,25 @@ TABLE_STEPS = 4096
 SCALE_MOVES = 8  # Metropolis steps, after which little is left of the value before
 
 
-class TrendMemory(NamedTuple, Generic[Array]):
-    """An empty array stands for an absent one."""
+class TrendMemory(NamedTuple):
+    """An empty tensor stands for an absent one."""
 
-    fields: Array  # [fields, rows, CHAINS]; rows beyond the nodes are another rank's
-    shift: Array  # [nodes, CHAINS], the covariates' part
-    nodes: Array  # [nodes, 8]
-    chains: Array  # [3, CHAINS]
-    sums: Array  # [3, nodes, CHAINS]
-    moments: Array  # [nodes, 4]
-    totals: Array  # [pieces, 2, CHAINS]
-    scales: Array  # [2, TABLE + TABLE_STEPS + 1]
-    history: Array  # [slots, 2, CHAINS]
-    pieces: Array  # the first visit of each, and the end
-    visits: Array  # the nodes, those of each tile in order of degree
-    starts: Array  # of each visited node's neighbours, who are even in number: it may list itself
-    neighbours: Array
-    weight: Array  # for each neighbour
-    reach: Array  # for each neighbour, one over the edge's zone
-    draws: Array  # [slots, nodes, CHAINS], each `offset + unit * x`
-    offset: Array
+    fields: Tensor  # [fields, rows, CHAINS]; rows beyond the nodes are another rank's
+    shift: Tensor  # [nodes, CHAINS], the covariates' part
+    nodes: Tensor  # [nodes, 8]
+    chains: Tensor  # [3, CHAINS]
+    sums: Tensor  # [3, nodes, CHAINS]
+    moments: Tensor  # [nodes, 4]
+    totals: Tensor  # [pieces, 2, CHAINS]
+    scales: Tensor  # [2, TABLE + TABLE_STEPS + 1]
+    history: Tensor  # [slots, 2, CHAINS]
+    pieces: Tensor  # the first visit of each, and the end
+    visits: Tensor  # the nodes, those of each tile in order of degree
+    starts: Tensor  # of each visited node's neighbours, who are even in number: it may list itself
+    neighbours: Tensor
+    weight: Tensor  # for each neighbour
+    reach: Tensor  # for each neighbour, one over the edge's zone
+    draws: Tensor  # [slots, nodes, CHAINS], each `offset + unit * x`
+    offset: Tensor
     unit: float
     likelihood: int

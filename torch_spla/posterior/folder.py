@@ -61,6 +61,11 @@ class StoredDraws(Mapping[str, Tensor]):
             raise ValueError(f"{self.paths[index]} has other sites or shapes than {self.paths[0]}")
         return sites
 
+    def first(self, name: str, count: int) -> Tensor:
+        """`[chains, draws, elements]`, of a site's first `count` elements."""
+        parts = (self.draw(index)[name] for index in range(len(self.paths)))
+        return torch.stack([x.reshape(len(x), -1)[:, :count].clone() for x in parts], 1)
+
     def __getitem__(self, name: str) -> Tensor:
         like, count = self._like[name], len(self.paths)
         require_memory(f"holding all {count} draws of {name!r}", count * like.nbytes)
@@ -104,7 +109,8 @@ class DrawFolder:
         path = self.path / f"draw-{number:06}-seed-{seed:x}-step-{step}.pt"
         sites = {name: storage.compact(x) for name, x in draw.items()}
         try:
-            storage.save(path, {"format": FORMAT, "version": VERSION, "sites": sites, **notes})
+            contents = {"format": FORMAT, "version": VERSION, "sites": sites, **notes}
+            storage.save(path, contents, checksum=False)  # it would cost more than the writing
         except OSError as error:
             size, free = sum(x.nbytes for x in draw.values()), shutil.disk_usage(self.path).free
             cause = "the disk is full" if error.errno == errno.ENOSPC else error.strerror or error

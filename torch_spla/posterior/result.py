@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .. import arguments
 from ..errors import SamplingWarning
-from . import diagnostics, folder, frames, mixing, storage
+from . import diagnostics, display, folder, frames, mixing, storage
 from .moments import Moments
 from .summary import Summary
 from .sums import MIN_GROUPS, Statistics
@@ -29,6 +29,9 @@ class Posterior:
         num_chains, num_draws: the stored draws are `num_draws` from each chain, evenly spaced.
         info: the run's length and settings, as plain values.
     """
+
+    _nodes: Mapping[str, Any] = {}  # these two are missing from a pickle of release 0.1
+    _run_problems: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -59,6 +62,21 @@ class Posterior:
     def __repr__(self) -> str:
         sites = ", ".join(f"{name}: {list(mean.shape)}" for name, mean in self.mean.items())
         return f"Posterior({sites}; {self.num_chains} chains of {self.num_draws} stored draws)"
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
+
+    def plot(self, sites: str | Sequence[str] | None = None, *, column: int = 0) -> Any:
+        """A Matplotlib figure, which `pyplot.show()` shows and its `savefig` writes.
+
+        A graph's posterior is a map if its nodes have places, a signal with its band if it is a
+        path, and else ranked; `column` picks one of several signals. Any other posterior, or the
+        `sites` that you name, get intervals and traces.
+        """
+        names = None if sites is None else [sites] if isinstance(sites, str) else list(sites)
+        if unknown := [name for name in names or () if name not in self.mean]:
+            raise ValueError(f"sites must be among {list(self.mean)}, got {unknown[0]!r}")
+        return display.plot(self, names, arguments.count("column", column, 0))
 
     def get_samples(
         self, group_by_chain: bool = False, *, parallel: bool = False

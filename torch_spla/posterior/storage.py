@@ -1,10 +1,11 @@
 """The file format of a saved posterior: see docs/formats.md."""
 
 import errno
+import hashlib
 import os
 import zipfile
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from ..atomic import atomic_write
 from .sums import Statistics
 
 FORMAT, VERSION = "torch_spla.Posterior", 2
+_MARK = (7 + 64).to_bytes(2, "little") + b"sha256:"
 
 
 def compact(tensor: Tensor) -> Tensor:
@@ -22,14 +24,45 @@ def compact(tensor: Tensor) -> Tensor:
     return tensor if is_whole else tensor.clone(memory_format=torch.contiguous_format)
 
 
-def save(path: str | os.PathLike[str], contents: Any) -> None:
+class _Hashing:
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self.flush, self.digest = file, file.flush, hashlib.sha256()
+
+    def write(self, data: bytes) -> int:
+        self.digest.update(data)
+        return self._file.write(data)
+
+
+def save(path: str | os.PathLike[str], contents: Any, checksum: bool = True) -> None:
+    """The checksum is the archive's comment, so that any reader of torch files passes over it."""
     with atomic_write(path) as file:
+        target: Any = _Hashing(file) if checksum else file
         try:
-            torch.save(contents, file)
+            torch.save(contents, target)
         except RuntimeError as error:  # torch hides the system's error behind one of its own
             if isinstance(error.__context__, OSError):
                 raise error.__context__ from None
             raise OSError(errno.EIO, f"cannot write {path}: {error}") from error
+        if checksum:
+            file.seek(-2, os.SEEK_END)  # the length of the comment
+            file.write(_MARK + target.digest.hexdigest().encode())
+
+
+def _is_intact(file: BinaryIO) -> bool:
+    """torch.load looks at no checksum."""
+    left = file.seek(0, os.SEEK_END) - len(_MARK) - 64
+    file.seek(max(left, 0))
+    if (ending := file.read()).startswith(_MARK):
+        digest = hashlib.sha256()
+        file.seek(0)
+        while left and (chunk := file.read(min(left, 2**20))):
+            digest.update(chunk)
+            left -= len(chunk)
+        digest.update(bytes(2))
+        return ending[len(_MARK) :] == digest.hexdigest().encode()
+    archive = zipfile.ZipFile(file)
+    # torch skips an entry that is marked as a folder, and leaves its tensor as it was allocated.
+    return not any(e.external_attr & 0x10 for e in archive.infolist()) and not archive.testzip()
 
 
 def load(
@@ -44,8 +77,7 @@ def load(
     """A file of the format `kind`, which users know as `what`."""
     with open(path, "rb") as file:
         try:
-            # torch.load does not look at the archive's checksums.
-            if verify and zipfile.ZipFile(file).testzip() is not None:
+            if verify and not _is_intact(file):
                 raise zipfile.BadZipFile
             file.seek(0)
             source: Any = path if mapped else file

@@ -1,6 +1,7 @@
 """A tape as machine code, where that is worth its compile time."""
 
 import math
+import sys
 
 import numpy as np
 import torch
@@ -47,7 +48,7 @@ class Compiled:
                 bar_format="compiling the model's gradient: {elapsed}",
                 delay=_QUIET_SECONDS,
                 leave=False,
-                disable=not progress,
+                disable=not (progress and sys.stderr and sys.stderr.isatty()),
             ),
         )
         self._data = np.concatenate(program.constants), np.concatenate(program.tables)

@@ -96,7 +96,7 @@ def sample_module(
             run.discard(left)
             if folder is not None:
                 _save_tuning(chains, Path(folder))
-        run.announce("sampling")
+        run.progress.phase = "sampling"
         run.discard(num_steps - chains.steps)
         posterior = run.so_far()
     assert posterior is not None

@@ -19,13 +19,17 @@ class Neighbours(NamedTuple):
     weight: np.ndarray  # empty for ones
 
 
+def _at_ends(edges: Edges, size: int, values: np.ndarray | None = None) -> np.ndarray:
+    source, target = (np.bincount(end.numpy(), values, size)[:size] for end in edges[:2])
+    return source + target
+
+
 def list_neighbours(edges: Edges, size: int) -> Neighbours:
     """Of the first `size` nodes, for edges on the CPU.
 
     Rows of one length follow one another, so that the processor can predict where each ends.
     """
-    arrays, degree = edge_arrays(edges), np.zeros(size, np.int32)
-    loops.topology.count_neighbours(arrays.source, arrays.target, degree)
+    arrays, degree = edge_arrays(edges), _at_ends(edges, size)
     lengths = degree + (degree & 1)
     tiles = np.pad(lengths.clip(max=254).astype(np.uint8), (0, -size % TILE), constant_values=255)
     order = tiles.reshape(-1, TILE).argsort(1, kind="stable")
@@ -61,9 +65,14 @@ def order_by_matching(edges: Edges, num_nodes: int) -> tuple[np.ndarray, list[in
 def component_roots(edges: Edges, num_nodes: int) -> np.ndarray:
     """For each node, the lowest node of its connected component. For edges on the CPU."""
     source, target, _ = edge_arrays(edges)
-    return loops.topology.component_roots(source, target, num_nodes)
+    roots = np.arange(num_nodes, dtype=np.uint32)
+    loops.topology.component_roots(source, target, roots)
+    return roots
 
 
-def weighted_degrees(edges: Edges, num_nodes: int) -> np.ndarray:
-    """Two rows: each node's sum of weights, and of their squares. For edges on the CPU."""
-    return loops.topology.weighted_degrees(*edge_arrays(edges), num_nodes).T
+def weighted_degrees(edges: Edges, num_nodes: int) -> list[np.ndarray]:
+    """Each node's sum of weights, and of their squares. For edges on the CPU."""
+    if edges.weight is None:
+        return [degree := _at_ends(edges, num_nodes).astype(float), degree]
+    weight = edges.weight.double().numpy()
+    return [_at_ends(edges, num_nodes, values).astype(float) for values in (weight, weight**2)]

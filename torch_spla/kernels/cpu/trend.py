@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..threads import split_range
-from ..trend_operands import CHAINS, TILE, TrendMemory
+from ..trend_operands import CHAINS, SCALES, TILE, TrendMemory
 from . import loops
 
 _NODE_WORK = 10  # a node's noise and move cost as much as so many neighbours
@@ -24,13 +24,13 @@ def pieces(starts: np.ndarray) -> np.ndarray:
     return np.unique(bounds[np.searchsorted(done, np.linspace(0, done[-1], count + 1))])
 
 
-def run(memory: TrendMemory[Tensor], program: np.ndarray, seed: int) -> None:
+def run(memory: TrendMemory, program: np.ndarray, seed: int) -> None:
     values: list[Any] = [v.numpy() if isinstance(v, Tensor) else v for v in memory]
-    arrays = TrendMemory(*values)
+    arrays = TrendMemory(*values)  # as NumPy arrays, which Numba takes
     work = (len(arrays.neighbours) + _NODE_WORK * len(arrays.nodes)) * len(program)
-    count = len(arrays.pieces) - 1
+    count, scales = len(arrays.pieces) - 1, True if SCALES in program[:, 0] else None
     counters = np.zeros((count + 1) * loops.trend.COUNTER, np.int64)
-    split_range(loops.trend.run, count, arrays, program, seed, counters, work=work)
+    split_range(loops.trend.run, count, arrays, program, seed, counters, scales, work=work)
 
 
 def across_chains(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,7 +40,7 @@ def across_chains(values: Tensor) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(mean), torch.from_numpy(variance)
 
 
-def set_reach(memory: TrendMemory[Tensor], squares: Tensor) -> None:
+def set_reach(memory: TrendMemory, squares: Tensor) -> None:
     given = (memory.visits, memory.starts, memory.neighbours, squares, memory.reach)
     arrays = [tensor.numpy() for tensor in given]
     split_range(loops.trend.set_reach, len(memory.nodes), *arrays, work=len(memory.reach))

@@ -23,11 +23,11 @@ def across_chains(values: Tensor) -> tuple[Tensor, Tensor]:
     return mean, variance
 
 
-def _owners(m: TrendMemory[Tensor]) -> Tensor:
+def _owners(m: TrendMemory) -> Tensor:
     return m.visits.long().repeat_interleave(m.starts.diff(), output_size=len(m.neighbours))
 
 
-def set_reach(memory: TrendMemory[Tensor], squares: Tensor) -> None:
+def set_reach(memory: TrendMemory, squares: Tensor) -> None:
     memory.reach.copy_((squares[_owners(memory)] + squares[memory.neighbours]).rsqrt())
 
 
@@ -36,7 +36,7 @@ def _rounded(gap: Tensor, pace: Tensor) -> Tensor:
     return clipped.square().mul_(-op.OVERSHOOT).add_(1 + op.OVERSHOOT).mul_(clipped)
 
 
-def _gather(m: TrendMemory[Tensor], owners: Tensor, source: int, law: int) -> Tensor:
+def _gather(m: TrendMemory, owners: Tensor, source: int, law: int) -> Tensor:
     field = m.fields[source]
     gap = field.index_select(0, owners).sub_(field.index_select(0, m.neighbours))
     if law == op.ROUNDED:
@@ -56,7 +56,7 @@ def _data_slope(likelihood: int, nodes: Tensor, distance: Tensor) -> Tensor:
     return mean * nodes[op.SIZE] - nodes[op.COUNT]
 
 
-def _run_pass(m: TrendMemory[Tensor], owners: Tensor, now: Pass, seed: int) -> None:
+def _run_pass(m: TrendMemory, owners: Tensor, now: Pass, seed: int) -> None:
     fields, nodes, sums = m.fields[:, : len(m.nodes)], m.nodes.T[:, :, None], m.sums
     lam, precision, pace = m.chains
     found = _gather(m, owners, now.source, op.LINEAR if now.action == op.BEND else now.law)
@@ -102,7 +102,7 @@ def _log_prior(scales: Tensor, logs: Tensor) -> Tensor:
     return below * (cell + 1 - place) + above * (place - cell)
 
 
-def _redraw_scales(m: TrendMemory[Tensor], now: Pass, seed: int) -> None:
+def _redraw_scales(m: TrendMemory, now: Pass, seed: int) -> None:
     power, jump, suited = m.scales.T[: op.SUITED + 1, :, None]
     pull = m.totals.sum(0)
     pull[op.MISFIT] /= 2
@@ -120,7 +120,7 @@ def _redraw_scales(m: TrendMemory[Tensor], now: Pass, seed: int) -> None:
     m.chains[op.PACE] = 1 / lam.maximum(precision.sqrt()).clamp_min(1)
 
 
-def run(memory: TrendMemory[Tensor], program: np.ndarray, seed: int) -> None:
+def run(memory: TrendMemory, program: np.ndarray, seed: int) -> None:
     owners = _owners(memory)
     for now in map(Pass._make, program.tolist()):
         if now.action == op.SCALES:

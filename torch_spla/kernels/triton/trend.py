@@ -20,14 +20,14 @@ def pieces(starts: np.ndarray) -> np.ndarray:
     return np.unique(np.concatenate([np.arange(0, size, ROWS), hubs, hubs + 1, [size]]))
 
 
-def set_reach(memory: TrendMemory[Tensor], squares: Tensor) -> None:
+def set_reach(memory: TrendMemory, squares: Tensor) -> None:
     m = memory
     if len(m.reach):
         given = (m.pieces, m.visits, m.starts, m.neighbours, squares, m.reach)
         launch("trend.set_reach", (len(m.totals),), m.fields, *given, ROWS=ROWS)
 
 
-def run(memory: TrendMemory[Tensor], program: np.ndarray, seed: int) -> None:
+def run(memory: TrendMemory, program: np.ndarray, seed: int) -> None:
     m, count = memory, len(memory.totals)
     arrays = (m.fields, m.shift, m.nodes, m.chains, m.sums, m.moments, m.totals, m.pieces)
     lists = (m.visits, m.starts, m.neighbours, m.weight, m.reach)

@@ -100,32 +100,16 @@ def _root(parent: Integers, node: int) -> int:
     return node
 
 
-@allocating_kernel
-def component_roots(source: Integers, target: Integers, num_nodes: int) -> Integers:
-    """For each node, the lowest node of its connected component."""
-    parent = np.empty(num_nodes, np.uint32)
-    for node in range(num_nodes):
-        parent[node] = node
+@kernel
+def component_roots(source: Integers, target: Integers, parent: Integers) -> None:
+    """Turn `parent` from 0, 1, 2, ... into the lowest node of each one's connected component."""
     for edge in range(source.size):
         u, v = source[edge], target[edge]
         if parent[u] != parent[v]:
             u, v = _root(parent, u), _root(parent, v)
             parent[max(u, v)] = min(u, v)
-    for node in range(num_nodes):
+    for node in range(parent.size):
         parent[node] = parent[parent[node]]
-    return parent
-
-
-@allocating_kernel
-def weighted_degrees(source: Integers, target: Integers, weight: Floats, num_nodes: int) -> Floats:
-    """For each node, the sum of its edges' weights and of their squares. No weights means ones."""
-    sums = np.zeros((num_nodes, 2))
-    for edge in range(source.size):
-        size = weight[edge] if weight.size else 1.0
-        for node in (source[edge], target[edge]):
-            sums[node, 0] += size
-            sums[node, 1] += size * size
-    return sums
 
 
 @kernel
@@ -145,14 +129,6 @@ def list_neighbours(edges: EdgeArrays, places: Integers, nodes: Integers, weight
                 if weight.size:
                     put(weight, place, at(edges.weight, edge))
             u, v = v, u
-
-
-@kernel
-def count_neighbours(source: Integers, target: Integers, degree: Integers) -> None:
-    for edge in range(source.size):
-        for node in (at(source, edge), at(target, edge)):
-            if node < degree.size:
-                put(degree, node, at(degree, node) + 1)
 
 
 @kernel

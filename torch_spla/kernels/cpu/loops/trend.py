@@ -249,56 +249,64 @@ def _redraw_scales(m: Any, seed: int, step: int, slot: int, noise: Floats) -> No
 
 
 @inline
-def _run_pass(m: Any, piece: int, program: Integers, row: int, seed: int) -> None:
-    found, noise = on_stack(m.fields.dtype, _TILE_SIZE), on_stack(m.fields.dtype, _TILE_SIZE)
-    field = m.fields.shape[1] * CHAINS
-    action, law, source = at(program, row), at(program, row + 1), at(program, row + 2)
-    target, here = at(program, row + 3) * field, at(program, row + 4) * field
-    adds, step, slot = at(program, row + 5), at(program, row + 6), at(program, row + 7)
-    if action == op.SCALES:
-        if piece == 0:
-            _redraw_scales(m, seed, step, slot, noise)
-        return
-    if action == op.SLOPE:
-        store(m.totals, 2 * piece * CHAINS, zeros(m.totals, _BOTH))
-    end, now = at(m.pieces, piece + 1), (action, law, target, here, adds)
-    for low in range(at(m.pieces, piece), end, TILE):
-        high = min(low + TILE, end)
-        _gather(m, low, high, source, now, found)
-        if action == op.MOVE:
-            _fill_noise(noise, low, high, seed, step)
-            _move(m, low, high, here, target, found, noise)
-            if adds:
-                _record(m, low, high, target, slot)
-        elif action == op.SLOPE:
-            _measure(m, low, high, now, found, 2 * piece * CHAINS)
-        else:
-            _keep(m, low, high, now, found)
+def _claim(counters: Integers, piece: int, number: int) -> bool:
+    is_free = team.read(counters, piece * COUNTER) == number
+    return is_free and team.raise_to(counters, piece * COUNTER, number + 1) == number
+
+
+@inline
+def _wait(counters: Integers, count: int, ended: int, number: int) -> None:
+    team.add(counters, count * COUNTER, ended)
+    spins = 0
+    while team.read(counters, count * COUNTER) < (number + 1) * count:
+        spins += 1
+        if spins > _SPINS:
+            team.give_way()
 
 
 @kernel
-def run(start: int, stop: int, m: Any, program: Integers, seed: int, counters: Integers) -> None:
+def run(
+    start: int, stop: int, m: Any, program: Integers, seed: int, counters: Integers, scales: Any
+) -> None:
     """Each pass on the pieces `start` to `stop`, and then on any that no other thread has begun.
 
     `counters` has the passes begun on each piece, and last the pieces ended in all. No thread waits
-    for another to arrive, only for work that has been begun.
+    for another to arrive, only for work that has been begun. Where `scales` is None, their
+    redrawing is not compiled.
     """
-    count = len(m.pieces) - 1
+    found, noise = on_stack(m.fields.dtype, _TILE_SIZE), on_stack(m.fields.dtype, _TILE_SIZE)
+    count, field = len(m.pieces) - 1, m.fields.shape[1] * CHAINS
     for number in range(len(program)):
-        ended = 0
+        row, ended = 8 * number, 0
+        action, law, source = at(program, row), at(program, row + 1), at(program, row + 2)
+        target, here = at(program, row + 3) * field, at(program, row + 4) * field
+        adds, step, slot = at(program, row + 5), at(program, row + 6), at(program, row + 7)
+        now = (action, law, target, here, adds)
         for turn in range(count):
             piece = start + turn if start + turn < stop else (stop - 1 - turn) % count
-            place = piece * COUNTER
-            is_free = team.read(counters, place) == number
-            if is_free and team.raise_to(counters, place, number + 1) == number:
-                _run_pass(m, piece, program, 8 * number, seed)
-                ended += 1
-        team.add(counters, count * COUNTER, ended)
-        spins = 0
-        while team.read(counters, count * COUNTER) < (number + 1) * count:
-            spins += 1
-            if spins > _SPINS:
-                team.give_way()
+            if not _claim(counters, piece, number):
+                continue
+            ended += 1
+            if action == op.SCALES:
+                if scales is not None:  # noqa: SIM102  # Numba prunes only a test that stands alone
+                    if piece == 0:
+                        _redraw_scales(m, seed, step, slot, noise)
+                continue
+            if action == op.SLOPE:
+                store(m.totals, piece * _BOTH, zeros(m.totals, _BOTH))
+            for low in range(at(m.pieces, piece), at(m.pieces, piece + 1), TILE):
+                high = min(low + TILE, len(m.nodes))
+                _gather(m, low, high, source, now, found)
+                if action == op.MOVE:
+                    _fill_noise(noise, low, high, seed, step)
+                    _move(m, low, high, here, target, found, noise)
+                    if adds:
+                        _record(m, low, high, target, slot)
+                elif action == op.SLOPE:
+                    _measure(m, low, high, now, found, piece * _BOTH)
+                else:
+                    _keep(m, low, high, now, found)
+        _wait(counters, count, ended, number)
 
 
 @kernel

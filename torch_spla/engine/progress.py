@@ -1,0 +1,64 @@
+"""Telling how a run is going: a bar where someone watches, and a rare line in a log."""
+
+import sys
+import time
+
+from tqdm import tqdm
+
+QUIET_SECONDS = 2.0  # a run shorter than this says nothing
+_BAR_SECONDS, _LOG_SECONDS = 0.2, 30.0
+_BAR_WIDTH = 20
+
+
+def is_watched() -> bool:
+    """Whether the error stream is a terminal's or a notebook's."""
+    stream = sys.stderr
+    return type(stream).__module__.startswith("ipykernel") or bool(stream and stream.isatty())
+
+
+class Progress:
+    def __init__(self, is_shown: bool) -> None:
+        self._is_shown, self._is_watched = is_shown and sys.stderr is not None, is_watched()
+        self.phase, self._steps, self._width = "warm-up", 0, 0
+        self._began = time.monotonic()
+        self._due = self._began + (QUIET_SECONDS if self._is_watched else _LOG_SECONDS)
+        self._goal: int | None = None
+        self._since = (0, self._began)  # the steps and the time at which the goal was first set
+
+    def expect(self, steps: int | None) -> None:
+        """So many more are thought to be needed. None if that is not known."""
+        if self._goal is None:
+            self._since = (self._steps, time.monotonic())
+        self._goal = None if steps is None else self._steps + steps
+
+    def advance(self, steps: int) -> None:
+        self._steps += steps
+        if not self._is_shown or (now := time.monotonic()) < self._due:
+            return
+        self._due = now + (_BAR_SECONDS if self._is_watched else _LOG_SECONDS)
+        line = self._line(now)
+        if self._is_watched:
+            self._write("\r" + line.ljust(self._width))
+            self._width = len(line)
+        else:
+            self._write(f"torch_spla: {line}\n")
+
+    def _line(self, now: float) -> str:
+        so_far = f"{self._steps:,} steps in {tqdm.format_interval(now - self._began)}"
+        first_step, first_time = self._since
+        if self._goal is None or self._steps == first_step:
+            return f"{self.phase}: {so_far}, until the chains settle"
+        share = min((self._steps - first_step) / max(self._goal - first_step, 1), 0.99)
+        left = tqdm.format_interval((now - first_time) * (1 - share) / share)
+        bar = f" [{'#' * int(share * _BAR_WIDTH):{_BAR_WIDTH}}]" if self._is_watched else ""
+        return f"{self.phase}:{bar} {share:.0%}, about {left} left; {so_far}"
+
+    def close(self) -> None:
+        if self._width:
+            self._write("\r" + " " * self._width + "\r")
+
+    def _write(self, text: str) -> None:
+        try:
+            print(text, end="", file=sys.stderr, flush=True)
+        except (OSError, ValueError):  # a closed stream is no reason to lose a run
+            self._is_shown = False

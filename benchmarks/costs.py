@@ -84,22 +84,25 @@ def _thread_rows(data):
     )
 
 
-def _start_up_rows():
-    def timed(setup, statement, **environment):
+def _start_up_rows(release):
+    def timed(setup, statement, folder=None, **environment):
         clock = "time.perf_counter()"
         program = f"import time; {setup}; t = {clock}; {statement}; print({clock} - t)"
         command = [sys.executable, "-c", program]
         done = subprocess.run(
-            command, env=os.environ | environment, capture_output=True, check=True
+            command, env=os.environ | environment, cwd=folder, capture_output=True, check=True
         )
         return float(done.stdout)
 
     imports = statistics.median(timed("import torch", "import torch_spla") for _ in range(3))
     yield "`import torch_spla` after `import torch`", duration(imports)
-    call = "import torch, torch_spla", "torch_spla.trend_filter([[0], [1]], torch.zeros(2), 1, 1)"
-    with tempfile.TemporaryDirectory() as cache:
-        for label in ("compiling the kernels", "loading them from the cache"):
-            yield f"first `trend_filter`, {label}", duration(timed(*call, NUMBA_CACHE_DIR=cache))
+    # As the demo calls it, in float64.
+    call = "import torch, torch_spla", "torch_spla.trend_filter([[0], [1]], [0.0, 1.0], 1, 1)"
+    for name, folder in [("", None), *([(" of release 0.1", release)] if release else [])]:
+        with tempfile.TemporaryDirectory() as cache:
+            cold, warm = (timed(*call, folder, NUMBA_CACHE_DIR=cache) for _ in range(2))
+        label = f"first `trend_filter`{name}: compiling the kernels, and loading them"
+        yield label, f"{duration(cold)}, {duration(warm)}"
 
 
 def run(options):
@@ -108,4 +111,4 @@ def run(options):
     )
     rows += _route_rows(options.data)
     rows += _thread_rows(options.data) if options.data else []
-    return table(["what", "cost"], [*rows, *_start_up_rows()])
+    return table(["what", "cost"], [*rows, *_start_up_rows(options.release)])

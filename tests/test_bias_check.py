@@ -38,7 +38,7 @@ def check_of(terms, draws, gradient, temperature=1.0):
     sums = TensorSums(draws[0] + 10)  # a poor centre must cost nothing
     for x in draws:
         sums.add_draw(x)
-        sums.add_slope(x, slope(x, temperature * gradient(x), terms, Key(0, 0, 0)).cpu())
+        sums.add_slope(x, slope(x, temperature * gradient(x), terms, Key(0, 0, 0)))
     return Statistics.of(sums.estimates(), torch.float32, temperature)
 
 
@@ -107,6 +107,7 @@ def test_a_long_step_on_a_simplex_is_warned_of():
     assert posterior.mean["x"][:, 2].mean() > 0.16 and warned  # the exact mean is 0.12
 
 
+@pytest.mark.slow
 def test_a_flat_ball_in_many_dimensions_is_warned_of():
     posterior, warned = run(Ball(), torch.zeros(50), torch.zeros_like, 4e-4, steps=4000)
     assert 52 * posterior.std["x"].square().mean() < 0.95 and warned  # exactly, 1

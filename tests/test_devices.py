@@ -67,6 +67,7 @@ def test_the_trace_would_notice():
 
 @pytest.mark.parametrize("momentum", [None, 0.9])
 @pytest.mark.parametrize("method", ["parallel", "sweep"])
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="an older Dynamo cannot follow it")
 def test_the_steps_tensor_work_compiles_whole(method, momentum):
     terms, key = [L1(0.3), EdgeTV(star(4), method=method), Box(lower=0)], Key(0, 0, 0)
     start, grad = torch.rand(2, 3, 5)
@@ -94,6 +95,7 @@ def assert_reference(problem, device="cpu"):
     assert_right(posterior, problem.mean, problem.sd, within=(0.10, 0.06))
 
 
+@pytest.mark.slow
 def test_the_forced_torch_path_on_counties():
     with torch_kernels():
         assert_reference(problems.load("counties"))

@@ -13,6 +13,7 @@ BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize("page", [name for name, text in TEXTS.items() if BLOCK.search(text)])
+@pytest.mark.slow
 def test_every_code_block_runs(page, tmp_path, monkeypatch):
     """A page's blocks build on one another. Each of the README's stands alone."""
     monkeypatch.chdir(tmp_path)

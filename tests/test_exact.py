@@ -125,6 +125,7 @@ def test_a_flat_ball_in_fifty_dimensions():
     assert found.get_samples()["x"].square().sum(1).mean() == pytest.approx(50 / 52, abs=0.004)
 
 
+@pytest.mark.slow
 def test_poisson_rates_beside_a_wall():
     counts = torch.tensor([0.0, 1.0, 2.0, 6.0])
 
@@ -140,6 +141,7 @@ def test_poisson_rates_beside_a_wall():
 
 @pytest.mark.filterwarnings("ignore:.*gradient")
 @pytest.mark.parametrize("outside", ["jump", "inf", "nan", "raise"])
+@pytest.mark.slow
 def test_what_the_gradient_does_not_show(outside):
     height = {"jump": 2.0, "nan": math.nan}.get(outside, math.inf)
 
@@ -165,6 +167,7 @@ def test_a_dense_metric_takes_a_thin_ridge_in_few_steps():
     assert found.info["warmup_steps"] + found.info["steps"] < 1000
 
 
+@pytest.mark.slow
 def test_a_low_rank_metric_finds_a_wide_and_a_stiff_direction_among_many():
     wide, stiff = torch.linalg.qr(torch.randn(600, 2))[0].T
 
@@ -183,6 +186,7 @@ def funnel(sites):
     return width**2 / 18 + (x.square() * (-width).exp() + width).sum() / 2
 
 
+@pytest.mark.slow
 def test_a_funnel_is_named_with_its_remedy_also_after_loading(tmp_path):
     with pytest.warns(SamplingWarning) as caught:
         found = sample(funnel, {"x": torch.ones(9), "width": 0.0}, max_steps=4000)

@@ -104,11 +104,13 @@ def test_small_maps_match_the_exact_sampler(case):
         {"sigma": LogNormal(0.0, 0.2), "lam": 0.2, "order": 1},
     ],
 )
+@pytest.mark.slow
 def test_the_torch_twin_matches_the_exact_sampler(model):
     with torch_kernels():
         assert_exact(grid_edges(2, 3), np.array([9.0, 14, 7, 12, 8, 15]), model)
 
 
+@pytest.mark.slow
 def test_each_of_several_signals_has_its_own_posterior():
     y, model = small_map("poisson", 10, covariates=True, lam=LAM)
     signals = np.c_[y, 4 * np.roll(y, 7) + 1]  # the gaps are elsewhere, on the mainland
@@ -227,6 +229,7 @@ def exact_path(y, lam):
 
 
 @pytest.mark.parametrize("lam", [35.0, 60.0])
+@pytest.mark.slow
 def test_a_strongly_fused_path_keeps_the_tolerance(lam):
     y = 3.0 * (np.arange(400) // 100 % 2) + np.random.default_rng(0).normal(size=400)
     found = run(np.stack([np.arange(399), np.arange(1, 400)]), y, {"sigma": 1.0, "lam": lam})
@@ -237,4 +240,4 @@ def test_a_strongly_fused_path_keeps_the_tolerance(lam):
 def test_a_step_in_plain_noise_is_not_reported(seed):
     y = 3.0 * (np.arange(100) > 50) + np.random.default_rng(seed).normal(size=100)
     low, high = run(grid_edges(1, 100), y, {}).info["intervals"]["sigma"]
-    assert 0.3 < low < 0.95 < high + 0.15 < 1.7
+    assert 0.6 < low < 1.05 and 0.9 < high < 1.4

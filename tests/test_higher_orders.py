@@ -65,6 +65,7 @@ def test_the_mode_of_a_long_path_with_gaps(order):
     assert np.abs(mode - minimiser(y, seen / 0.09, penalty))[seen].max() < 1e-3
 
 
+@pytest.mark.slow
 def test_sample_matches_the_exact_sampler(order):
     y, lam = torch.from_numpy(Y), 0.3**order
     terms = {"x": EdgeTV(EDGES, lam, WEIGHT, order=order)}

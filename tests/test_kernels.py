@@ -114,6 +114,7 @@ def test_a_stale_backward_is_caught():
         loss.backward()
 
 
+@pytest.mark.slow
 def test_compiling_is_announced_and_cached_and_imports_are_lazy(tmp_path):
     program = (
         "import sys, torch, torch_spla\n"

@@ -50,6 +50,7 @@ def model(normalized, term=lambda lam: spla.EdgeTV(PATH, lam)):
 
 
 @pytest.mark.parametrize(("normalized", "shape"), [(True, 40), (False, 31)])
+@pytest.mark.slow
 def test_a_latent_lam_has_its_law(normalized, shape):
     posterior = sample(model, normalized)
     assert posterior.mean["lam"].item() == pytest.approx(shape / 20, abs=0.03)

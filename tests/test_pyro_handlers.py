@@ -138,7 +138,8 @@ def test_do_uncondition_replay_and_equalize():
     )
     guide = poutine.trace(lambda: pyro.sample("middle", dist.Delta(ONE))).get_trace()
     assert_density(poutine.replay(model, guide), lambda x: chain(x, ONE))
-    assert_density(poutine.equalize(model, ["level", "middle"]), plain)
+    if hasattr(poutine, "equalize"):  # from Pyro 1.9.2
+        assert_density(poutine.equalize(model, ["level", "middle"]), plain)
 
 
 def test_reparam():

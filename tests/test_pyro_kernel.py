@@ -33,6 +33,7 @@ def run(kernel, *args, driver=MCMC, **options):
     return mcmc
 
 
+@pytest.mark.slow
 def test_several_chains_summary_and_arviz(capsys):
     kernel = SPLAKernel(model)
     mcmc = run(kernel, torch.tensor(1.5), num_samples=300, warmup_steps=20, num_chains=2)
@@ -47,6 +48,7 @@ def test_several_chains_summary_and_arviz(capsys):
     assert pickle.loads(pickle.dumps(kernel)).model is model  # as parallel chains need
 
 
+@pytest.mark.slow
 def test_nuts_gives_the_same_model_the_same_posterior():
     mcmc = run(NUTS(model), torch.tensor(1.5), num_samples=400, warmup_steps=60)
     assert_close_to(mcmc.get_samples()["x"], MEAN, VARIANCE**0.5, (0.3, 0.2))
@@ -64,6 +66,7 @@ def test_streaming_with_a_support_that_moves():
 
 
 @SHORT_RUN
+@pytest.mark.slow
 def test_potential_fn_initial_params_and_thinning():
     calls = []
 

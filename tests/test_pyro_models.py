@@ -62,7 +62,7 @@ def test_a_hierarchical_laplace_keeps_its_normaliser(as_factor):
         rate = pyro.sample("rate", dist.Gamma(20.0, 10.0))
         if as_factor:
             x = pyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), (3,)))
-            factor("how", L1(rate), x)
+            factor("how", L1(rate), x, normalized=False)
             pyro.factor("normaliser", 3 * rate.log())
         else:
             pyro.sample("x", dist.Laplace(0.0, 1 / rate).expand([3]).to_event(1))
@@ -155,6 +155,7 @@ def logistic_data(rows):
     return x, torch.bernoulli(torch.sigmoid(x @ torch.linspace(-1, 1, 6)))
 
 
+@pytest.mark.slow
 def test_sub_sampled_logistic_regression_on_100_000_rows():
     x, y = logistic_data(100_000)
     # With this many rows, Newton's mode and Hessian are the full-data posterior to under 1%.
@@ -167,6 +168,7 @@ def test_sub_sampled_logistic_regression_on_100_000_rows():
     assert_close_to(draws, mode, hessian.inverse().diag().sqrt())
 
 
+@pyro.validation_enabled(False)  # as `sample` has it
 def test_the_control_variate_is_exact_at_its_anchor_and_batches_are_fresh():
     x, y = logistic_data(103)
     at = {"beta": torch.randn(1, 6)}

@@ -54,11 +54,12 @@ def correlated(rho, scales, mean):
 @pytest.mark.parametrize("rho", [0.0, 0.99, -0.49])
 @pytest.mark.parametrize("start", [0.0, 30.0])
 @pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.slow
 def test_wild_scales_and_correlations_from_a_poor_start(rho, start, exact):
     mean = 200 * SCALES * torch.tensor([1, -1, 1])
     init = {"x": torch.full((3,), start)}
     posterior = sample(correlated(rho, SCALES, mean), init, exact=exact)
-    assert_close_to(posterior.get_samples()["x"], mean, SCALES)
+    assert_close_to(posterior.get_samples()["x"], mean, SCALES, within=(0.12, 0.1))
     assert (init["x"] == start).all()
 
 
@@ -72,6 +73,7 @@ def test_one_stiff_direction_among_many():
 
 
 @pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.slow
 def test_a_slow_direction_that_no_single_element_shows(exact):
     """The elements' average has sd 1, as each has about it, but 400 of them have to move it."""
 
@@ -88,6 +90,7 @@ def test_a_slow_direction_that_no_single_element_shows(exact):
     ("term", "scales"),
     [(L1, SCALES), (OwnL1, SCALES), (OwnL1, torch.tensor([1.0, 3.0])), (NumpyL1, torch.ones(1))],
 )
+@pytest.mark.slow
 def test_the_prox_shares_the_preconditioners_metric(term, scales):
     mean, variance = quadrature(lambda x: (x - 1.5) ** 2 / 2 + 2 * np.abs(x))
     posterior = sample(
@@ -131,6 +134,7 @@ def test_a_loss_that_is_not_finite_everywhere():
     assert_close_to(posterior.get_samples()["x"], 41e-3, 41**0.5 * 1e-3)
 
 
+@pytest.mark.slow
 def test_mini_batch_noise_is_kept_from_heating_the_chains():
     def loss(sites):
         return standard(sites) + 3 * (sites["x"] * torch.randn(4)).sum()

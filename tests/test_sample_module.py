@@ -63,6 +63,7 @@ def test_batch_norm_learns_its_statistics_and_is_then_frozen():
     net = nn.Sequential(nn.BatchNorm1d(3), *mlp())
     loader = data(200, 50, shuffle=True)
     X, y = loader.dataset.tensors
+    y.copy_(X[:, 0] - X[:, 1])
     X.mul_(30).add_(100)
     posterior = sample_module(net, lambda *given: 10 * squares(*given), loader, Gaussian(), 700, 2)
     means = posterior.get_samples(True)["0.running_mean"]

@@ -113,7 +113,7 @@ def test_a_flipped_bit_is_refused_or_harmless(tmp_path, has_checksum):
         except ValueError as error:
             assert "p.pt is not a saved Posterior, or is truncated or damaged" in str(error)
         else:
-            assert not has_checksum or at >= len(whole) - 73
+            assert not has_checksum
             torch.testing.assert_close(
                 loaded._contents()[:2], original._contents()[:2], equal_nan=True
             )

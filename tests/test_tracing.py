@@ -295,6 +295,7 @@ def test_a_switch_point_is_right_and_named():
     assert_close_to(draws, weight @ grid, (weight @ (grid - weight @ grid) ** 2).sqrt())
 
 
+@pytest.mark.slow
 def test_abs_written_into_a_model():
     def model():
         x = pyro.sample("x", dist.Normal(torch.zeros(50), 1.0).mask(False).to_event(1))

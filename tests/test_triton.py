@@ -54,6 +54,7 @@ def test_trend_passes(model):
     assert_like_the_twin(*model, size=100)
 
 
+@pytest.mark.slow
 def test_scales():
     assert_scales_follow_their_laws(15)
 

@@ -54,7 +54,7 @@ def step_(
     fusable = 0 if velocity is None else -1
     if proxes and (fused := proxes[fusable].shrinkage(x)) is not None:
         prior = fused
-        del proxes[fusable]
+        proxes = proxes[:-1] if fusable else proxes[1:]
 
     if velocity is None:
         finite = update_(x, source, rule, grad, prior)

@@ -5,7 +5,7 @@ import time
 
 from tqdm import tqdm
 
-QUIET_SECONDS = 2.0  # a run shorter than this says nothing
+_QUIET_SECONDS = 2.0  # a run shorter than this says nothing
 _BAR_SECONDS, _LOG_SECONDS = 0.2, 30.0
 _BAR_WIDTH = 20
 
@@ -21,7 +21,7 @@ class Progress:
         self._is_shown, self._is_watched = is_shown and sys.stderr is not None, is_watched()
         self.phase, self._steps, self._width = "warm-up", 0, 0
         self._began = time.monotonic()
-        self._due = self._began + (QUIET_SECONDS if self._is_watched else _LOG_SECONDS)
+        self._due = self._began + (_QUIET_SECONDS if self._is_watched else _LOG_SECONDS)
         self._goal: int | None = None
         self._since = (0, self._began)  # the steps and the time at which the goal was first set
 

@@ -39,6 +39,7 @@ class NodeSteps:
         self._y = problem.y - (problem.covariates.values @ self.beta if problem.covariates else 0)
         self.lam = self._first_lam() if problem.lam is None else problem.lam
         self._precision = problem.precision
+        self.mean: np.ndarray = self._y
         self._dtype: type = np.float64
         self.curvature = self._curvature_guess(1 / 3)
         self.sd = 1 / np.sqrt(self.precision + self.curvature)

@@ -21,7 +21,7 @@ class Part:
     def __init__(self, size: int, nodes: np.ndarray | None = None) -> None:
         self.size, self.own = size, size if nodes is None else len(nodes)
         self.nodes: Any = slice(None) if nodes is None else nodes
-        self.rows = self.nodes  # ours, and then their neighbours on other ranks
+        self.rows: Any = self.nodes  # ours, and then their neighbours on other ranks
 
     @property
     def is_as_given(self) -> bool:

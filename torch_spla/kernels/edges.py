@@ -45,8 +45,7 @@ def neighbour_lists(
     edges: Edges, like: Tensor, pieces: Callable[[np.ndarray], np.ndarray]
 ) -> NeighbourLists:
     """For the nodes of `like`, on its device."""
-    weight = None if edges.weight is None else edges.weight.cpu()
-    on_cpu = Edges(edges.source.cpu(), edges.target.cpu(), weight, 1.0)
+    on_cpu = edges.cpu()
     lists, degree = list_neighbours(on_cpu, len(like)), degrees(on_cpu, len(like)).numpy()
     arrays = (pieces(lists.starts), *lists, degree)
     return NeighbourLists(*(torch.from_numpy(array).to(like.device) for array in arrays))

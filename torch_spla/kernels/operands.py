@@ -57,6 +57,10 @@ class Edges(NamedTuple):
         weight = None if self.weight is None else self.weight[index]
         return Edges(self.source[index], self.target[index], weight, self.scale)
 
+    def cpu(self) -> "Edges":
+        weight = None if self.weight is None else self.weight.cpu()
+        return Edges(self.source.cpu(), self.target.cpu(), weight, self.scale)
+
     def strength(self, dtype: torch.dtype) -> Step:
         """Shaped to multiply a tensor of differences."""
         return (

@@ -91,7 +91,10 @@ def plot(posterior: "Posterior", sites: list[str] | None, column: int) -> Any:
     found, name = fitted(posterior, column), nodes["names"].get("y", [None] * count)[column]
     label = "value" if name in (None, "None") else str(name)
     label = label if found.overall is None else "rate" if label == "value" else f"rate of {label}"
-    places = {"outlines": nodes.get("outlines"), "coordinates": nodes.get("coordinates")}
+    places: dict[str, Any] = {
+        "outlines": nodes.get("outlines"),
+        "coordinates": nodes.get("coordinates"),
+    }
     with plain_text():
         if nodes.get("is_path") and places["outlines"] is None:
             return draw_signal(pyplot.figure(), found.observed, found.mean, found.interval, label)

@@ -60,6 +60,8 @@ def _is_intact(file: BinaryIO) -> bool:
             left -= len(chunk)
         digest.update(bytes(2))
         return ending[len(_MARK) :] == digest.hexdigest().encode()
+    if not ending.endswith(bytes(2)):  # it has a comment, so the checksum itself is damaged
+        return False
     archive = zipfile.ZipFile(file)
     # torch skips an entry that is marked as a folder, and leaves its tensor as it was allocated.
     return not any(e.external_attr & 0x10 for e in archive.infolist()) and not archive.testzip()

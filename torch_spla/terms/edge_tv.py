@@ -3,7 +3,6 @@
 import copy
 import functools
 import math
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -13,16 +12,15 @@ import torch
 from torch import Tensor
 
 from .. import arguments
-from ..errors import SamplingWarning
 from ..inputs.graphs import as_graph
 from ..kernels import edges as kernels
 from ..kernels.backend import backend_for, uses_numba
-from ..kernels.dual_solver import DualSolver, sparse_prox
 from ..kernels.edges import Edges
 from ..kernels.operands import NeighbourLists
 from ..kernels.updates import Step
 from .base import ChainTerm
 from .edge_list import UnequalCopies, checked_order, edge_list, weigh_by_graph
+from .edge_solver import solve_
 from .edge_stream import EdgeStream
 from .higher_order import DifferenceRows, difference_matrix
 
@@ -190,6 +188,7 @@ class EdgeTV(ChainTerm):
     def forward(self, x: Tensor) -> Tensor:
         self.check_shape(x.shape)
         edges = self.edges(x.device, 1.0)
+        edges = edges._replace(source=edges.source.long(), target=edges.target.long())  # for vmap
         gaps = (self.higher or edges.differences)(x.reshape(len(x), math.prod(x.shape[1:])))
         sizes = torch.linalg.vector_norm(gaps, dim=1, keepdim=True) if self.coupled else gaps.abs()
         if edges.weight is not None and not self.order:
@@ -292,7 +291,9 @@ class EdgeTV(ChainTerm):
 
     def _prox_(self, rows: Tensor, edges: Edges, step: Step, matchings: Sequence[int]) -> None:
         if self.method == "exact":
-            self._solve_(rows, edges, step)
+            solve_(
+                rows, edges, self.higher, step, self.coupled, self.tolerance, self.max_iterations
+            )
         elif self.higher is not None:
             if self.runs_in_parallel(rows):
                 self.higher.parallel_(rows, edges.scale, step, self.coupled)
@@ -307,31 +308,6 @@ class EdgeTV(ChainTerm):
             kernels.parallel_(rows, edges, step, self.coupled, degree)
         else:
             kernels.sweep_(rows, edges, step, self.coupled, matchings, self._back)
-
-    def _solve_(self, rows: Tensor, edges: Edges, step: Step) -> None:
-        weight = None if edges.weight is None else edges.weight.cpu()
-        on_cpu = Edges(edges.source.cpu(), edges.target.cpu(), weight, edges.scale)
-        steps = torch.as_tensor(step, dtype=torch.float64, device="cpu").expand(len(rows))
-        columns = rows if self.coupled else rows.view(len(rows), 1, -1)
-        for column in columns.unbind(2) if steps.any() else ():
-            x, is_solved = self._solved(column.cpu().double().numpy(), on_cpu, steps.numpy().copy())
-            if not is_solved:
-                warnings.warn(
-                    f"the exact prox did not bring the duality gap to tolerance={self.tolerance} "
-                    f"in max_iterations={self.max_iterations}. Raise either.",
-                    SamplingWarning,
-                    stacklevel=2,
-                )
-            column.copy_(torch.from_numpy(x).to(column.dtype))
-
-    def _solved(self, y: np.ndarray, edges: Edges, steps: np.ndarray) -> tuple[np.ndarray, bool]:
-        if self.higher is None:
-            solver = DualSolver(y, edges, steps)
-            return solver.x, solver.solve(self.tolerance * solver.first_gap, self.max_iterations)
-        matrix = edges.scale * self.higher.matrix(len(y))
-        max_gap = self.tolerance * np.abs(matrix @ y).sum()
-        x, is_solved = sparse_prox(y[:, 0], 1 / steps, matrix, max_gap, self.max_iterations)
-        return x[:, None], is_solved
 
     def _next_edges(self, device: torch.device) -> tuple[Edges, Sequence[int]]:
         """This step's edges for all the chains, and the bounds of their matchings."""

@@ -141,7 +141,7 @@ class PaddingRows:
 
 def warn_of_dropout(module: nn.Module) -> None:
     for name, part in module.named_modules():
-        if isinstance(part, DROPOUTS) and part.training and getattr(part, "p", 1):
+        if isinstance(part, DROPOUTS) and part.training and getattr(part, "p", True):
             _warn(
                 f"the dropout layer {name!r} is on, so the draws are not of the posterior of the "
                 "network that predicts. Call eval() on it, or set its p to 0."

@@ -61,8 +61,8 @@ class ModuleChains(TunedChains):
             m for m in module.modules() if isinstance(m, _RUNNING_STATISTICS) and m.training
         ]
         module.eval()
-        for part in self._learning:
-            part.train()
+        for layer in self._learning:
+            layer.train()
         for part in module.modules():  # cuDNN has no backward in evaluation mode
             if isinstance(part, nn.RNNBase):
                 part.dropout, part.training = 0.0, True

@@ -40,9 +40,9 @@ class SamplerChain(TunedChains):
             raise ValueError("module has none of the sampler's trainable parameters")
 
     # Read through, since loading a state replaces them.
-    steps = property(lambda self: self.sampler.steps)  # type: ignore[assignment]
-    seed = property(lambda self: self.sampler.seed)  # type: ignore[assignment]
-    tuner = property(lambda self: self.sampler.tuner)  # type: ignore[assignment]
+    steps = property(lambda self: self.sampler.steps)
+    seed = property(lambda self: self.sampler.seed)
+    tuner = property(lambda self: self.sampler.tuner)
 
     def _groups(self) -> dict[str, Group]:
         groups = [group for _, _, group in each_parameter(self.sampler.param_groups)]

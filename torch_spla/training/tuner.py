@@ -83,7 +83,7 @@ class Tuner:
         auto = self._rule(record, self._prior(record, x, terms, key, total), rule)
         if record.age == self.descent_steps:
             state[0].copy_(normal_like(x, key._replace(stream=-1 - key.stream)))
-            state[1].clamp_min_(auto.prior)  # type: ignore[arg-type]
+            state[1].clamp_min_(auto.prior)
         is_tuned = record.age >= self.warmup_steps
         record.age += 1
         measures = (is_tuned or auto.descends) and not record.age % (

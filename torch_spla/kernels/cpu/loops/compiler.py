@@ -23,7 +23,7 @@ def kernel(function: _Function, allocates: bool = False) -> _Function:
     Not `parallel=True`: that resets torch's thread count and kills forked DataLoader workers.
     """
     function.__qualname__ += f"_{_DIGEST}"
-    options = _OPTIONS | {"_nrt": allocates, "no_cfunc_wrapper": True}
+    options: Any = _OPTIONS | {"_nrt": allocates, "no_cfunc_wrapper": True}
     try:
         return cast(_Function, numba.njit(function, cache=True, **options))
     except RuntimeError:  # no writable cache folder

@@ -8,9 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .access import load, prefetch, store
 from .arguments import EdgeArrays, Floats
 from .compiler import allocating_kernel, inline, kernel
-from .simd import load, maximum, minimum, prefetch, store, times_sign
+from .simd import maximum, minimum, times_sign
 
 CACHED, AHEAD = 2**19, 48  # over so many numbers, a sweep fetches so many edges ahead
 

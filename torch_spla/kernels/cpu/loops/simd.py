@@ -17,7 +17,7 @@ from numba.core.typing import templates
 from numba.extending import lower_builtin, models, register_model
 
 intrinsic: Any = extending.intrinsic  # Numba's own annotation counts the typing context
-_INT32 = ir.IntType(32)
+INT32 = ir.IntType(32)
 
 
 class Vector(types.Type):
@@ -34,22 +34,22 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _shuffle(builder: Any, value: Any, order: list[int]) -> Any:
-    indices = ir.Constant(ir.VectorType(_INT32, len(order)), order)
+    indices = ir.Constant(ir.VectorType(INT32, len(order)), order)
     return builder.shuffle_vector(value, value, indices)
 
 
-def _broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> Any:
+def broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> Any:
     if isinstance(given, Vector):
         return value
     scalar = context.cast(builder, value, given, wanted.dtype)
-    single = builder.insert_element(ir.VectorType(scalar.type, 1)(None), scalar, _INT32(0))
+    single = builder.insert_element(ir.VectorType(scalar.type, 1)(None), scalar, INT32(0))
     return _shuffle(builder, single, [0] * wanted.lanes)
 
 
 def _lowered(emit: Callable[..., Any]) -> Callable[..., Any]:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         a, b = (
-            _broadcast(context, builder, value, given, signature.return_type)
+            broadcast(context, builder, value, given, signature.return_type)
             for value, given in zip(values, signature.args, strict=True)
         )
         return emit(builder, a, b)
@@ -112,14 +112,14 @@ def call_llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
 
 
-def _suffix(vector: Vector) -> str:
+def suffix(vector: Vector) -> str:
     return f"v{vector.lanes}f{vector.dtype.bitwidth}"
 
 
 @intrinsic
 def sqrt(_: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return call_llvm(builder, f"llvm.sqrt.{_suffix(vector)}", values[0].type, values[0])
+        return call_llvm(builder, f"llvm.sqrt.{suffix(vector)}", values[0].type, values[0])
 
     return vector(vector), generate
 
@@ -158,7 +158,7 @@ def total(_: Any, vector: Any) -> Any:
         while (half := value.type.count // 2) > 0:
             low = _shuffle(builder, value, list(range(half)))
             value = builder.fadd(low, _shuffle(builder, value, list(range(half, 2 * half))))
-        return builder.extract_element(value, _INT32(0))
+        return builder.extract_element(value, INT32(0))
 
     return vector.dtype(vector), generate
 
@@ -179,7 +179,7 @@ def low_half(_: Any, vector: Any) -> Any:
     """The low 32 bits of each lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.trunc(values[0], ir.VectorType(_INT32, vector.lanes))
+        return builder.trunc(values[0], ir.VectorType(INT32, vector.lanes))
 
     return Vector(types.uint32, vector.lanes)(vector), generate
 
@@ -208,63 +208,10 @@ def convert(_: Any, vector: Any, kind: Any) -> Any:
     return result(vector, kind), generate
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any, vector: Vector) -> Any:
-    element = element_address(context, builder, signature, values)
-    return builder.bitcast(element, context.get_value_type(vector).as_pointer())
-
-
 @intrinsic(prefer_literal=True)
 def zeros(_: Any, array: Any, lanes: Any) -> Any:
     vector = Vector(array.dtype, lanes.literal_value)
     return vector(array, lanes), lambda context, *_: context.get_value_type(vector)(None)
-
-
-def element_address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    return builder.gep(data, [context.cast(builder, values[1], signature.args[1], types.intp)])
-
-
-@intrinsic
-def at(_: Any, array: Any, index: Any) -> Any:
-    """`array.flat[index]` with no check for a negative index. An integer comes as an int64."""
-    result = types.int64 if isinstance(array.dtype, types.Integer) else array.dtype
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value = builder.load(element_address(context, builder, signature, values))
-        return context.cast(builder, value, array.dtype, result)
-
-    return result(array, index), generate
-
-
-@intrinsic
-def put(_: Any, array: Any, index: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        cast = context.cast(builder, values[2], value, array.dtype)
-        builder.store(cast, element_address(context, builder, signature, values))
-
-    return types.void(array, index, value), generate
-
-
-@intrinsic(prefer_literal=True)
-def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """`array.flat[index : index + lanes]` of a contiguous array, with no bounds check."""
-    vector = Vector(array.dtype, lanes.literal_value)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values, vector), align=1)
-
-    return vector(array, index, lanes), generate
-
-
-@intrinsic
-def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    if vector.dtype != array.dtype:
-        return None
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, signature, values, vector), align=1)
-
-    return types.void(array, index, vector), generate
 
 
 @intrinsic(prefer_literal=True)
@@ -287,100 +234,12 @@ def trailing_zeros(_: Any, bits: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start loading the cache line of `array.flat[index]`."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, signature, values, Vector(array.dtype, 1))
-        hints = (_INT32(0), _INT32(3), _INT32(1))  # for reading, to keep, as data
-        pointer = builder.bitcast(address, cgutils.voidptr_t)
-        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, *hints)
-
-    return types.void(array, index), generate
-
-
-def _masked(context: Any, builder: Any, vector: Vector, count: Any, name: str) -> tuple[str, Any]:
-    lanes = ir.Constant(ir.VectorType(count.type, vector.lanes), list(range(vector.lanes)))
-    limit = _broadcast(context, builder, count, types.int64, Vector(types.int64, vector.lanes))
-    return f"llvm.masked.{name}.{_suffix(vector)}.p0", builder.icmp_signed("<", lanes, limit)
-
-
-@intrinsic(prefer_literal=True)
-def load_some(_: Any, array: Any, index: Any, lanes: Any, count: Any) -> Any:
-    """`load`, with zeros beyond the first `count` lanes, whose memory is not touched."""
-    vector = Vector(array.dtype, lanes.literal_value)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(context, builder, signature, values, vector)
-        kind = context.get_value_type(vector)
-        result = cgutils.alloca_once(builder, kind)
-        is_whole = builder.icmp_signed(">=", values[3], values[3].type(vector.lanes))
-        with builder.if_else(is_whole, likely=True) as (whole, part):
-            with whole:
-                builder.store(builder.load(address, align=1), result)
-            with part:
-                name, mask = _masked(context, builder, vector, values[3], "load")
-                loaded = call_llvm(builder, name, kind, address, _INT32(1), mask, kind(None))
-                builder.store(loaded, result)
-        return builder.load(result)
-
-    return vector(array, index, lanes, types.int64), generate
-
-
-@intrinsic
-def store_some(_: Any, array: Any, index: Any, vector: Any, count: Any) -> Any:
-    if vector.dtype != array.dtype:
-        return None
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, signature, values, vector)
-        is_whole = builder.icmp_signed(">=", values[3], values[3].type(vector.lanes))
-        with builder.if_else(is_whole, likely=True) as (whole, part):
-            with whole:
-                builder.store(values[2], address, align=1)
-            with part:
-                name, mask = _masked(context, builder, vector, values[3], "store")
-                call_llvm(builder, name, ir.VoidType(), values[2], address, _INT32(1), mask)
-
-    return types.void(array, index, vector, types.int64), generate
-
-
-@intrinsic
-def first_lanes(_: Any, vector: Any, count: Any) -> Any:
-    """With zeros beyond them."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        mask = _masked(context, builder, vector, values[1], "")[1]
-        return builder.select(mask, values[0], values[0].type(None))
-
-    return vector(vector, types.int64), generate
-
-
-@intrinsic
 def rsqrt(_: Any, vector: Any) -> Any:
     """To a few units in the last place, in half the time of a root and a division."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        root = call_llvm(builder, f"llvm.sqrt.{_suffix(vector)}", values[0].type, values[0])
+        root = call_llvm(builder, f"llvm.sqrt.{suffix(vector)}", values[0].type, values[0])
         root.fastmath.add("fast")
         return builder.fdiv(root.type(1.0), root, flags=["fast"])
 
     return vector(vector), generate
-
-
-@intrinsic(prefer_literal=True)
-def on_stack(_: Any, kind: Any, count: Any) -> Any:
-    """An array of `count` numbers on the caller's stack, which starts on a cache line."""
-    result = types.Array(kind.dtype, 1, "C")
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        element = context.get_data_type(result.dtype)
-        memory = cgutils.alloca_once(builder, element, count.literal_value)
-        memory.align, array = 64, context.make_array(result)(context, builder)
-        sizes = (count.literal_value, context.get_abi_sizeof(element))
-        length, width = (context.get_constant(types.intp, size) for size in sizes)
-        layout = {"shape": [length], "strides": [width], "itemsize": width}
-        context.populate_array(array, data=memory, meminfo=None, **layout)
-        return array._getvalue()
-
-    return result(kind, count), generate

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 
+from .access import load, store
 from .arguments import Floats
 from .compiler import inline, kernel
-from .simd import convert, load, store
+from .simd import convert
 
 _LANES = 8  # float64 numbers in a cache line
 

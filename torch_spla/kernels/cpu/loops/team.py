@@ -6,7 +6,8 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
-from .simd import call_llvm, element_address, intrinsic
+from .access import element_address
+from .simd import call_llvm, intrinsic
 
 _YIELD = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from .access import at, prefetch, put
 from .arguments import EdgeArrays, Floats, Integers
 from .compiler import allocating_kernel, inline, kernel
-from .simd import at, prefetch, put, trailing_zeros
+from .simd import trailing_zeros
 
 _AHEAD = 16  # edges
 _TILE_BITS = 12  # 4,096 nodes, whose chains stay in the second-level cache

@@ -10,24 +10,12 @@ import numpy as np
 from ... import trend_operands as op
 from ...trend_operands import CHAINS, TILE
 from . import team
+from .access import at, load, on_stack, prefetch, put, store
 from .arguments import Floats, Integers
 from .compiler import inline, kernel
 from .philox import nearly_normal, random_words
-from .simd import (
-    at,
-    convert,
-    exp,
-    load,
-    maximum,
-    minimum,
-    on_stack,
-    prefetch,
-    put,
-    sqrt,
-    store,
-    total,
-    zeros,
-)
+from .scales import redraw_scales
+from .simd import convert, exp, maximum, minimum, total, zeros
 
 COUNTER = 16  # integers from one counter to the next, so that they share no cache line
 _SPINS, _SHARP = 2000, 2.0**-50
@@ -206,49 +194,6 @@ def _measure(m: Any, low: int, high: int, now: Any, found: Floats, totals: int) 
 
 
 @inline
-def _log_prior(scales: Floats, row: int, log: float) -> float:
-    distance = log - at(scales, row + op.MIDDLE)
-    place = (distance / (abs(distance) + at(scales, row + op.WIDTH)) + 1) * (op.TABLE_STEPS / 2)
-    cell = max(min(int(place), op.TABLE_STEPS - 1), 0)
-    below, above = at(scales, row + op.TABLE + cell), at(scales, row + op.TABLE + cell + 1)
-    return below * (cell + 1 - place) + above * (place - cell)
-
-
-@inline
-def _redraw_scales(m: Any, seed: int, step: int, slot: int, noise: Floats) -> None:
-    stiffest = zeros(m.chains, CHAINS) + 1
-    for kind in range(2):
-        row = kind * m.scales.shape[1]
-        jump, power = at(m.scales, row + op.JUMP), at(m.scales, row + op.POWER)
-        if not jump:
-            continue
-        for move in range(0, op.SCALE_MOVES, 2):
-            i = 2 * move * CHAINS
-            for word in random_words(seed, step, 1 + kind, i):
-                store(noise, i, convert(convert(word, np.float32) * 2.0**-31, noise.dtype))
-                i += CHAINS
-        for chain in range(CHAINS):
-            pull = 0.0
-            for piece in range(len(m.totals)):
-                pull += at(m.totals, (2 * piece + kind) * CHAINS + chain) / (1 + kind)
-            value = np.float64(at(m.chains, kind * CHAINS + chain))
-            log = np.log(value)
-            for i in range(chain, 2 * op.SCALE_MOVES * CHAINS, 2 * CHAINS):
-                change = jump * at(noise, i)
-                growth = np.expm1(change)
-                gain = _log_prior(m.scales, row, log + change) - _log_prior(m.scales, row, log)
-                if abs(at(noise, i + CHAINS)) < np.exp(
-                    gain + power * change - pull * value * growth
-                ):
-                    log, value = log + change, value + value * growth
-            put(m.chains, kind * CHAINS + chain, value)
-            put(m.history, (2 * slot + kind) * CHAINS + chain, value)
-        ratio = load(m.chains, kind * CHAINS, CHAINS) / at(m.scales, row + op.SUITED)
-        stiffest = maximum(stiffest, sqrt(ratio) if kind else ratio)
-    store(m.chains, _PACE, 1 / stiffest)
-
-
-@inline
 def _claim(counters: Integers, piece: int, number: int) -> bool:
     is_free = team.read(counters, piece * COUNTER) == number
     return is_free and team.raise_to(counters, piece * COUNTER, number + 1) == number
@@ -290,7 +235,7 @@ def run(
             if action == op.SCALES:
                 if scales is not None:  # noqa: SIM102  # Numba prunes only a test that stands alone
                     if piece == 0:
-                        _redraw_scales(m, seed, step, slot, noise)
+                        redraw_scales(m, seed, step, slot, noise)
                 continue
             if action == op.SLOPE:
                 store(m.totals, piece * _BOTH, zeros(m.totals, _BOTH))

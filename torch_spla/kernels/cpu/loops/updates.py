@@ -6,25 +6,11 @@ from typing import Any
 import numpy as np
 
 from ...operands import ADAM_MOMENTUM, CLIP
+from .access import first_lanes, load, load_some, on_stack, prefetch, store, store_some
 from .arguments import Floats
 from .compiler import inline, kernel
 from .philox import BLOCK, LANES, normals, random_words
-from .simd import (
-    convert,
-    first_lanes,
-    load,
-    load_some,
-    maximum,
-    minimum,
-    on_stack,
-    prefetch,
-    rsqrt,
-    sqrt,
-    store,
-    store_some,
-    total,
-    zeros,
-)
+from .simd import convert, maximum, minimum, rsqrt, sqrt, total, zeros
 
 _AHEAD = 512  # elements
 _RUN = 4 * BLOCK  # elements whose noise is drawn at once

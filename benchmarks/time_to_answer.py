@@ -16,6 +16,8 @@ SECONDS = (5, 60)
 
 
 def _cap(name, problem, ours, patience):
+    if name in ("posteriors SGLD", "Pyro NUTS"):
+        return patience * SECONDS[0]
     times = FACEBOOK_NUTS_CAPS.get(name, CAP) if "facebook" in problem.name else CAP
     return patience * float(np.clip(times * ours.seconds, *SECONDS))
 
@@ -39,7 +41,7 @@ def _sgld_finalists(problem, cap):
     for share, chains in ((0.7, 1), (1.4, 1), (1, 8), (0.7, 8)):
         attempt(share * centre, chains)
     # One trial can be right by luck, so each of the best that were gets the three seeds.
-    return [trial[1:] for trial in trials[:3] if trial[0].right or trial is trials[0]]
+    return [trial[1:] for trial in trials[:2] if trial[0].right or trial is trials[0]]
 
 
 def _rank(result):

@@ -122,8 +122,9 @@ def test_a_state_that_does_not_fit_is_refused_whole(state, message):
 
 
 class Regression(lightning.LightningModule):
-    def __init__(self):
+    def __init__(self, lr):
         super().__init__()
+        self.lr = lr
         torch.manual_seed(0)
         self.net = nn.Linear(4, 3)
 
@@ -131,17 +132,18 @@ class Regression(lightning.LightningModule):
         return self.net(batch).square().mean()
 
     def configure_optimizers(self):
-        sampler = SPLASampler(self.parameters(), 0.01, [L1(), Counting()], 0.8, num_data=6)
+        sampler = SPLASampler(self.parameters(), self.lr, [L1(), Counting()], 0.8, num_data=6)
         return [sampler], [torch.optim.lr_scheduler.CosineAnnealingWarmRestarts(sampler, 3)]
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_lightning_resumes_from_its_checkpoint(tmp_path):
+@pytest.mark.parametrize("lr", [0.01, "auto"])
+def test_lightning_resumes_from_its_checkpoint(tmp_path, lr):
     def fit(epochs, path=None):
         quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
         trainer, module = (
             lightning.Trainer(max_epochs=epochs, accelerator="cpu", **quiet),
-            Regression(),
+            Regression(lr),
         )
         if path:
             torch.manual_seed(5)  # so that only the checkpoint can give the sampler its seed

@@ -72,3 +72,8 @@ def test_a_flag_of_another_likelihood_is_refused(command, capsys):
     with pytest.raises(SystemExit):
         command("--trials people")
     assert "--trials belongs to --likelihood binomial" in capsys.readouterr().err
+
+
+def test_counts_without_an_exposure_get_a_note(command, capsys):
+    assert command("--likelihood poisson --lam 1") == 0
+    assert "note: without --exposure" in capsys.readouterr().out

@@ -31,6 +31,7 @@ from torch_spla import (
 from torch_spla.engine.driver import Run
 
 RULES = [(1e-3, None), (1e-3, 0.9), ("auto", None)]
+HAS_CPU_FSDP = hasattr(torch.cpu.Stream, "record_event")
 MAPS = ["counties", "counties-sigma", "counties-order1"]
 
 
@@ -137,7 +138,7 @@ def worker(rank, folder):
         "same chain": lambda: independent(0),
         "a term across shards": lambda: misplaced(GroupLasso(), 0),
         "columns": lambda: misplaced(L1(), 1),
-        **{str(rule): partial(trained, under_fsdp, *rule) for rule in RULES},
+        **{str(rule): partial(trained, under_fsdp, *rule) for rule in RULES if HAS_CPU_FSDP},
         **{name: partial(split_map, name) for name in MAPS},
         "counts": lambda: split_counts(dist.group.WORLD),
         "other data": lambda: trend_filter([[0], [1]], [0.0, rank], 1, 1, group=dist.group.WORLD),
@@ -192,6 +193,7 @@ def test_independent_chains_gather(ranks):
 
 @pytest.mark.filterwarnings("ignore::torch_spla.SamplingWarning")
 @pytest.mark.parametrize("rule", RULES, ids=str)
+@pytest.mark.skipif(not HAS_CPU_FSDP, reason="this torch has no FSDP2 on the CPU")
 def test_fsdp_matches_the_unsharded_run(ranks, rule):
     expected = trained(lambda net: net, *rule)
     for rank in ranks:

@@ -139,3 +139,11 @@ def test_gaps_and_bad_values_are_named_by_id():
     with pytest.warns(UserWarning, match="another order"):
         mode = trend_filter_map(networkx.Graph([(2, 3), (1, 2), (0, 1)]), 10 * X, 1, 1)
     assert mode.tolist() == pytest.approx([1, 40, 60, 89], abs=1e-3)
+
+
+def test_a_map_lends_its_columns():
+    frame = SQUARES.assign(rain=X.numpy())
+    named, given = (trend_filter(frame, y, 1.0, 1.0).to_frame() for y in ("rain", frame.rain))
+    pd.testing.assert_frame_equal(named, given)
+    with pytest.raises(ValueError, match="y names 'snow'"):
+        trend_filter(frame, "snow")

@@ -97,3 +97,9 @@ def test_every_state_dict_hook_runs_in_torchs_order():
     sampler.step()
     sampler.load_state_dict(saved)
     assert calls == ["before saving", (1, 1)]
+
+
+def test_a_network_without_num_data_is_asked_about():
+    net = nn.Sequential(nn.Linear(2, 2), nn.Linear(2, 1))
+    with pytest.warns(SamplingWarning, match="num_data is not given"):
+        SPLASampler(net.parameters()).collect(net)

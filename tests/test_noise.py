@@ -5,7 +5,7 @@ import scipy.stats
 import torch
 
 from torch_spla import SPLASampler
-from torch_spla.kernels.cpu.loops import philox, simd
+from torch_spla.kernels.cpu.loops import access, philox, simd
 from torch_spla.kernels.randomness import Key
 from torch_spla.kernels.updates import normal_like
 
@@ -27,7 +27,7 @@ def test_philox_gives_the_published_answer():
         zero = simd.lane_numbers(16) * 0
         words = philox.philox((zero, zero, zero, zero), 0)
         for i in range(4):
-            simd.store(out, 16 * i, words[i])
+            access.store(out, 16 * i, words[i])
 
     out = np.zeros(64, np.uint32)
     first_words(out)

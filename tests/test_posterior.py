@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -5,7 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_spla import SamplingWarning, SPLASampler
+from torch_spla import Posterior, SamplingWarning, SPLASampler
 from torch_spla.posterior.draws import DrawStore
 
 
@@ -71,3 +73,12 @@ def test_a_short_run_is_reported():
         SPLASampler([x], 1e-3, seed=0).sample(lambda: x.square().sum(), 200)
     text = " ".join(str(warning.message) for warning in caught)
     assert "chains disagree" in text and "ESS" in text
+
+
+def test_fewer_draws_are_evenly_spaced():
+    posterior = Posterior.load(Path(__file__).parent / "data" / "posterior_v1.pt")
+    every = posterior.get_samples(True)["x"]
+    assert torch.equal(posterior.get_samples(num_samples=4)["x"], every[:, 0])
+    assert torch.equal(posterior.get_samples(True, num_samples=5)["x"], every[:, ::2])
+    with pytest.raises(TypeError, match="num_samples=500"):
+        posterior.get_samples(500)

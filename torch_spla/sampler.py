@@ -23,6 +23,7 @@ from .terms.base import ProxTerm, term_list
 from .training import checkpoint
 from .training.collector import DrawCollector
 from .training.groups import each_parameter, named, rule_of, with_numeric_lr
+from .training.habits import warn_of_a_sum
 from .training.registry import TermRegistry
 from .training.sampler_chain import NOTHING_TRAINABLE, Loss, SamplerChain
 from .training.shards import Shard, is_sharded
@@ -249,6 +250,8 @@ class SPLASampler(torch.optim.Optimizer):
         """
         chain = SamplerChain(self, None, module)
         collector = DrawCollector(chain, warmup_steps, thin, max_bytes, folder)
+        if chain.is_auto and chain.has_hidden_layers and self.param_groups[0]["num_data"] is None:
+            warn_of_a_sum()
         self.surroundings.padding.note(module.modules() if module is not None else ())
         self.surroundings.collectors.append(collector)
         return collector

@@ -78,7 +78,7 @@ def _run(args: argparse.Namespace) -> int:
     kind = "edges" if problem.edge_weight is None else "weighted edges"
     name = "US county unemployment" if args.demo else args.signal.name
     summary.say(f"{name}: {size}, {problem.edge_index.shape[1]:,} {kind}")
-    for note in problem.notes:
+    for note in problem.notes + summary.doubts(problem.y, args.likelihood, args.exposure):
         summary.say(f"note: {note}")
 
     status, started = 0, time.perf_counter()

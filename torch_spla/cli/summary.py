@@ -9,7 +9,16 @@ import numpy as np
 from ..posterior.fitted import Fitted
 from ..posterior.result import Posterior
 
-_SURE = 0.95
+_SURE, _MANY = 0.95, 10
+
+
+def doubts(y: np.ndarray, likelihood: str, exposure: str | None) -> list[str]:
+    seen = y[~np.isnan(y)]
+    if likelihood == "poisson" and exposure is None:
+        return ["without --exposure, counts are compared as they stand, however large each area is"]
+    if likelihood == "gaussian" and len(seen) >= _MANY and ((seen >= 0) & (seen % 1 == 0)).all():
+        return ["the values look like counts; for those, use --likelihood poisson or binomial"]
+    return []
 
 
 def describe(posterior: Posterior, sd: np.ndarray) -> str:

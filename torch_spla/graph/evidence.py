@@ -36,7 +36,7 @@ _RUNAWAY = (
 )
 _INSEPARABLE = (
     "the data cannot separate signal from noise: {}. The draws are for sigma={:.3g}, and the sds "
-    "depend on that. Give sigma a value or a prior."
+    "depend on that. Give sigma a value, such as the known error of measurement, or a prior."
 )
 _TOO_ROUGH = (
     "lam='auto' runs towards zero, as the counts fit ever better the less they are smoothed. The "

@@ -12,7 +12,7 @@ from .. import arguments
 from ..engine.options import AUTO, Options
 from ..errors import DataError
 from ..inputs.graphs import Graph, as_graph
-from ..inputs.labels import is_labelled, join_all
+from ..inputs.labels import from_columns, is_labelled, join_all
 from ..kernels.backend import TORCH, backend_for, uses_numba
 from ..kernels.threads import pool_only
 from ..memory import require_memory
@@ -53,7 +53,8 @@ def trend_filter(
     Binomial(trials, logits=eta). Runs 16 chains until the estimated errors are within `tolerance`,
     and warns if `max_steps` ends first. The sites are "x", "beta", and any scale with a prior.
 
-    A pandas Series or DataFrame is joined to the graph's ids by its index.
+    A pandas Series or DataFrame is joined to the graph's ids by its index. With a GeoDataFrame,
+    `y`, `exposure`, `trials` and `covariates` may be names of its columns.
 
     Args:
         graph: an `edge_index`, a PyG `Data` or `Batch`, a sparse matrix, a NetworkX graph, libpysal
@@ -81,6 +82,8 @@ def trend_filter(
         tolerance = arguments.number("tolerance", tolerance, positive=True)
         max_steps = None if max_steps is None else arguments.count("max_steps", max_steps, 32)
         max_bytes = None if max_bytes is None else arguments.count("max_bytes", max_bytes)
+        named = {"y": y, "exposure": exposure, "trials": trials, "covariates": covariates}
+        y, exposure, trials, covariates = (from_columns(graph, *item) for item in named.items())
         first_seed, graph = arguments.seed(seed), as_graph(graph, edge_weight)
         sizes = {"exposure": exposure, "trials": trials}
         given = join_all(graph, y, sigma=sigma, lam=lam, covariates=covariates, **sizes)

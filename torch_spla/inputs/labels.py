@@ -109,6 +109,18 @@ def by_node(graph: Graph, name: str, value: Any) -> Any:
     return values
 
 
+def from_columns(table: Any, name: str, value: Any) -> Any:
+    """Where the graph is a table of polygons, a value may name its columns."""
+    names = [value] if isinstance(value, str) else value
+    is_names = isinstance(names, list) and names and all(isinstance(n, str) for n in names)
+    if not (is_names and is_labelled(table) and table.ndim == 2):
+        return value
+    for column in names:
+        if column not in table:
+            raise ValueError(f"{name} names {column!r}, but the columns are {list(table)}")
+    return table[value]
+
+
 def join_all(graph: Graph, y: Any, **others: Any) -> dict[str, Any]:
     """A Series whose index is the columns of `y` has one value for each of those."""
     columns = list(getattr(y, "columns", ())) if is_labelled(y) else []

@@ -35,6 +35,7 @@ def draw_sites(figure: "Figure", labels: list[str], draws: np.ndarray, left_out:
     )
     ax.spines[["top", "right"]].set_visible(False)
 
+    why = ", where they differ most" if len(traced) < len(labels) else ""
     for row, element in enumerate(traced):
         ax = figure.add_subplot(grid[row, 1])
         ax.plot(draws[:_TRACED_CHAINS, :, element].T, linewidth=0.7, alpha=0.8)
@@ -43,6 +44,6 @@ def draw_sites(figure: "Figure", labels: list[str], draws: np.ndarray, left_out:
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         ax.spines[["top", "right"]].set_visible(False)
         if row == 0:
-            ax.set_title(f"Traces of {min(len(draws), _TRACED_CHAINS)} of {len(draws)} chains")
+            ax.set_title(f"Traces of {min(len(draws), _TRACED_CHAINS)} of {len(draws)} chains{why}")
     ax.set_xlabel("stored draw")
     return figure

@@ -79,22 +79,33 @@ class Posterior:
         return display.plot(self, names, arguments.count("column", column, 0))
 
     def get_samples(
-        self, group_by_chain: bool = False, *, parallel: bool = False
+        self,
+        group_by_chain: bool = False,
+        *,
+        num_samples: int | None = None,
+        parallel: bool = False,
     ) -> dict[str, Tensor]:
         """The stored draws, `[draws, ...]` or `[chains, draws, ...]`, as Pyro's MCMC gives them.
 
+        `num_samples` takes at most so many, evenly spaced: in all, or of each chain if grouped.
         `parallel=True` is for `Predictive(parallel=True)`, which mistakes event dimensions for
         plates: it gives each site of a Pyro model a dimension of size 1 for each plate it lacks.
         """
         if parallel and "missing_plates" not in self.info:
             raise ValueError("parallel=True needs a posterior from torch_spla.pyro.sample")
+        if isinstance(group_by_chain, int) and group_by_chain > 1:
+            raise TypeError(f"for fewer draws, write get_samples(num_samples={group_by_chain})")
+        count = self.num_draws * (1 if group_by_chain else self.num_chains)
+        wanted = count if num_samples is None else arguments.count("num_samples", num_samples)
         samples = {}
         for name, draws in self._draws.items():
             ones = [1] * self.info["missing_plates"][name] if parallel else []
             shaped = draws.reshape(*draws.shape[:2], *ones, *draws.shape[2:])
-            samples[name] = (shaped if group_by_chain else shaped.flatten(0, 1)).to(
-                self.mean[name].device
-            )
+            shaped = shaped if group_by_chain else shaped.flatten(0, 1)
+            if wanted < count:
+                picks = torch.arange(wanted, device="cpu") * count // wanted
+                shaped = shaped.index_select(int(group_by_chain), picks)
+            samples[name] = shaped.to(self.mean[name].device)
         return samples
 
     def iter_samples(self) -> Iterator[dict[str, Tensor]]:

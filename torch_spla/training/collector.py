@@ -16,6 +16,7 @@ from .tallies import Tallies
 from .tuned_chains import TunedChains
 
 VERSION = 1
+_BY_HAND = "For a network, leave lr out: the sampler then finds its steps, and checks what matters."
 _MOST_JUDGED = 2**16  # elements of a run in a folder; more are not read back for their R-hat
 
 
@@ -38,6 +39,7 @@ class DrawCollector:
         is_network = chain.is_auto and chain.has_hidden_layers
         self._is_light = is_network or (is_large and folder is not None)
         self._tallies = Tallies(self._is_light, checks_bias=not chain.is_auto)
+        self._watches_dropout = chain.is_auto
         self._is_placed, self._is_due = folder is None, False
         self._store = DrawStore(like, max_bytes) if folder is None else DrawFolder(folder)
         if isinstance(self._store, DrawFolder):
@@ -80,8 +82,8 @@ class DrawCollector:
         chain, store = self._chain, self._store
         positions = chain.positions()
         require_finite(positions, chain.steps)
-        if not self._tallies.draws and chain.is_auto and chain.module is not None:
-            warn_of_dropout(chain.module)
+        if self._watches_dropout and chain.module is not None:
+            self._watches_dropout = not warn_of_dropout(chain.module)
         draw = self._draw(positions)
         if isinstance(store, DrawStore):
             store.add(draw)
@@ -125,7 +127,9 @@ class DrawCollector:
                 f"there is no draw yet: the first comes after {self._warmup_in_all() + self._thin} "
                 f"steps, and the sampler has taken {self._steps}"
             )
-        warn_of(posterior.problems())
+        found = posterior.problems()
+        is_by_hand = found and not self._chain.is_auto and self._chain.has_hidden_layers
+        warn_of([f"{found[0]} {_BY_HAND}", *found[1:]] if is_by_hand else found)
         return posterior
 
     def state_dict(self) -> dict[str, Any]:

@@ -139,11 +139,19 @@ class PaddingRows:
         x[:, row] = x[:, row].where(is_used, before)
 
 
-def warn_of_dropout(module: nn.Module) -> None:
+def warn_of_a_sum() -> None:
+    _warn(
+        "num_data is not given, so the loss is taken to be a sum over all the data. If it is a mean, "
+        "as torch's losses are, pass the number of rows; if it is a sum, pass num_data=1."
+    )
+
+
+def warn_of_dropout(module: nn.Module) -> bool:
     for name, part in module.named_modules():
         if isinstance(part, DROPOUTS) and part.training and getattr(part, "p", True):
             _warn(
                 f"the dropout layer {name!r} is on, so the draws are not of the posterior of the "
                 "network that predicts. Call eval() on it, or set its p to 0."
             )
-            return
+            return True
+    return False

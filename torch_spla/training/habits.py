@@ -141,8 +141,8 @@ class PaddingRows:
 
 def warn_of_a_sum() -> None:
     _warn(
-        "num_data is not given, so the loss is taken to be a sum over all the data. If it is a mean, "
-        "as torch's losses are, pass the number of rows; if it is a sum, pass num_data=1."
+        "num_data is not given, so the loss is taken to be a sum over all the data. If it is a "
+        "mean, as torch's losses are, pass the number of rows; if it is a sum, pass num_data=1."
     )
 
 

@@ -37,7 +37,8 @@ def assert_equals_arviz(draws):
     for column in range(draws.shape[2]):
         x = draws[..., column].numpy()
         with np.errstate(all="ignore"):
-            expected = {f"ess_{kind}": arviz.ess(x, method=kind) for kind in ("bulk", "tail")}
+            expected = {"ess_bulk": arviz.ess(x, method="bulk")}
+            expected["ess_tail"] = arviz.ess(x, method="tail", prob=(0.05, 0.95))
             if len(x) > 1:
                 expected["r_hat"] = arviz.rhat(x)
         for key, value in expected.items():

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..kernels import trend_operands as op
 from ..kernels.trend import TrendKernel
-from ..posterior.sums import SPREAD_ELEMENTS, Estimates, TensorSums
+from ..posterior.sums import Estimates, TensorSums, spread_stride
 
 _USEFUL_ERROR = 0.5  # of a node's bias check
 
@@ -35,7 +35,7 @@ class TrendSums:
             self._waiting.append((sums, draws))
 
     def _read(self) -> list[np.ndarray]:
-        m, every = self._kernel.memory, -(-self._kernel.size // SPREAD_ELEMENTS)
+        m, every = self._kernel.memory, spread_stride(self._kernel.size)
         across = self._kernel.backend.across_chains(m.sums.view(-1, op.CHAINS))
         parts = [*across, m.moments, m.nodes[:, op.CENTRE], m.sums[op.FIRST, ::every]]
         if not m.sums.is_cpu:

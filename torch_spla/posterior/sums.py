@@ -68,6 +68,11 @@ class Statistics(NamedTuple):
         return cls(*(field.to(torch.promote_types(dtype, torch.float32)) for field in fields))
 
 
+def spread_stride(elements: int) -> int:
+    """From one element of `spread_totals` to the next."""
+    return max(-(-elements // SPREAD_ELEMENTS), 1)
+
+
 class RunningSums(Protocol):
     """Sums for each chain of one site."""
 
@@ -113,7 +118,7 @@ class TensorSums:
 
     def spread_totals(self) -> Tensor:
         totals = self.first.reshape(self.chains, -1)
-        return totals[:, :: max(-(-totals.shape[1] // SPREAD_ELEMENTS), 1)]
+        return totals[:, :: spread_stride(totals.shape[1])]
 
     def add_draw(self, x: Tensor) -> None:
         offset = x.to(self.centre.dtype) - self.centre

@@ -55,8 +55,7 @@ class DrawCollector:
             self._tallies.add_draw(read(entry.path, verify=True)["sites"])
 
     def _draws_after(self, steps: int) -> bool:
-        origin = self._chain.steps - self._steps
-        warmup = max(self._warmup, self._chain.tuner.warmup_steps - origin)
+        warmup = self._warmup_in_all()
         return steps > warmup and (steps - warmup) % self._thin == 0
 
     def _take_up_the_folders_count(self) -> None:

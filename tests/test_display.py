@@ -8,8 +8,7 @@ from matplotlib import pyplot
 from test_graph_inputs import NAMED, SQUARES, X
 from torch_geometric.data import Data
 
-from torch_spla import SamplingWarning, SPLASampler, trend_filter
-from torch_spla.engine import progress
+from torch_spla import SamplingWarning, SPLASampler, progress, trend_filter
 
 matplotlib.use("agg")
 

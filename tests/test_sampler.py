@@ -229,7 +229,7 @@ def test_too_large_a_step_is_reported_and_a_small_one_is_not():
 @SHORT_RUN
 @pytest.mark.parametrize("progress", [True, False])
 def test_progress_bar(progress, capsys, monkeypatch):
-    monkeypatch.setattr("torch_spla.engine.progress._LOG_SECONDS", 0)
+    monkeypatch.setattr("torch_spla.progress._LOG_SECONDS", 0)
     SPLASampler([parameter(1)], 0.1).sample(None, 10, progress=progress)
     assert ("step" in capsys.readouterr().err) == progress
 

@@ -9,8 +9,8 @@ from typing import Any
 from ..posterior.draws import DrawStore
 from ..posterior.result import Posterior
 from ..posterior.sums import Estimates, RunningSums
+from ..progress import Progress
 from .chains import Chains
-from .progress import Progress
 
 _NOTE = "The draws so far are this exception's `posterior` (at a prompt: sys.last_value.posterior)."
 

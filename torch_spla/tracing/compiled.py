@@ -1,7 +1,6 @@
 """A tape as machine code, where that is worth its compile time."""
 
 import math
-import sys
 
 import numpy as np
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..kernels.threads import split_range
+from ..progress import is_watched
 from . import compiler, source
 from .compiler import LANES, NotCompiled
 from .lowering import lower
@@ -48,7 +48,7 @@ class Compiled:
                 bar_format="compiling the model's gradient: {elapsed}",
                 delay=_QUIET_SECONDS,
                 leave=False,
-                disable=not (progress and sys.stderr and sys.stderr.isatty()),
+                disable=not (progress and is_watched()),
             ),
         )
         self._data = np.concatenate(program.constants), np.concatenate(program.tables)

@@ -9,7 +9,7 @@ import tempfile
 import torch
 
 from torch_spla import L1, EdgeTV, SPLASampler, sample
-from torch_spla.engine.chains import chains_innermost
+from torch_spla.mcmc.chains import chains_innermost
 
 from . import problems, race
 from .report import duration, figure, seconds_of_each, seconds_per_call, table

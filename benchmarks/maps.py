@@ -8,8 +8,9 @@ import pandas as pd
 import torch
 from torch.distributions import Gamma, LogNormal
 
+from tests.reference.gibbs import errors
+
 from . import problems
-from .exact import errors
 
 NEED_DATA = ("scotland", "nyc", "nc_sids")
 NAMES = (*NEED_DATA, "counties-sigma", "counties-order1")

@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import torch
 
-from .exact import Gibbs
+from tests.reference.gibbs import Gibbs
 
 NUTS_WARMUP = 100  # short, to favour NUTS: enough to find its step size and its mass matrix
 

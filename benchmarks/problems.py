@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 import torch
 
+from tests.reference.gibbs import errors, exact_moments
 from torch_spla.files import read_graph
-
-from .exact import errors, exact_moments
 
 ROOT = Path(__file__).parent.parent
 CACHE = ROOT / "out" / "references"

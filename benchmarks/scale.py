@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torch_spla.engine.options import Options
 from torch_spla.graph.problem import TrendProblem
-from torch_spla.graph.signal_run import tuning_of
+from torch_spla.graph.signal_run import warmup_of
 from torch_spla.kernels.threads import pool_only
 from torch_spla.kernels.trend import Plan
+from torch_spla.run.options import Options
 
 from .problems import ROOT, balanced_lam, edges_once
 from .report import duration, seconds_of_each, table
@@ -56,7 +56,7 @@ def _steps(edges):
     """A step's time on one thread and on two, and how evenly 16 would share it."""
     y = torch.randn(int(edges.max()) + 1, generator=torch.Generator().manual_seed(0))
     problem = TrendProblem(edges, y, 1.0, balanced_lam(edges), None)
-    tuning = tuning_of(problem, None, 0, 0.08, Options())
+    tuning = warmup_of(problem, None, 0, 0.08, Options())
     tuning.prepare()
     kernel = tuning.chains.kernel
 

@@ -13,14 +13,15 @@ import pandas as pd
 import torch
 from matplotlib.figure import Figure
 
-from torch_spla import EdgeTV, Subgradient, integrators, read_graph, trend_filter
+from torch_spla import EdgeTV, Subgradient, read_graph, trend_filter
 from torch_spla.atomic import atomic_write
 from torch_spla.kernels.randomness import Key
 from torch_spla.kernels.updates import Rule
+from torch_spla.mcmc import integrators
 
 if not __package__:  # run as a script, the project's root is not on the path
     sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
-from benchmarks.exact import errors, exact_moments
+from tests.reference.gibbs import errors, exact_moments
 
 VARIANCE, BATCH_SIZE, CHAINS = 0.02, 400, 5  # the authors' settings
 PROX_TOLERANCE = 1e-3  # ProxLA's duality gap over G(x); the library's default would slow it

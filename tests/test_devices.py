@@ -3,15 +3,15 @@ GPU where there is one."""
 
 import pytest
 import torch
-from test_trend_filter import assert_right
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from benchmarks import problems
+from tests.graph.test_trend_filter import assert_right
 from torch_spla import L1, Box, EdgeTV, GroupLasso, SPLASampler, sample, torch_kernels, trend_filter
-from torch_spla.integrators import step_
 from torch_spla.kernels.randomness import Key
 from torch_spla.kernels.updates import Rule, normal_like
+from torch_spla.mcmc.integrators import step_
 
 AVAILABLE = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
 GPUS = [

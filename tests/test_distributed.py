@@ -10,14 +10,14 @@ from functools import partial
 import pytest
 import torch
 import torch.distributed as dist
-from test_graph_models import EDGES, assert_within_limits, small_map
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import Shard, distribute_tensor
 
 from benchmarks import maps, problems
-from benchmarks.exact import Gibbs
+from tests.graph.test_models import EDGES, assert_within_limits, small_map
+from tests.reference.gibbs import Gibbs
 from torch_spla import (
     L1,
     Box,
@@ -28,7 +28,7 @@ from torch_spla import (
     gather_chains,
     trend_filter,
 )
-from torch_spla.engine.driver import Run
+from torch_spla.run.driver import Run
 
 RULES = [(1e-3, None), (1e-3, 0.9), ("auto", None)]
 HAS_CPU_FSDP = hasattr(torch.cpu.Stream, "record_event")

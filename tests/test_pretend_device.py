@@ -6,10 +6,10 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from pretend_device import DEVICE, pretending
 from torch import nn
 
 import torch_spla as spla
+from tests.pretend_device import DEVICE, pretending
 from torch_spla.kernels.backend import uses_numba
 from torch_spla.pyro import SPLAKernel, factor, sample
 

@@ -4,8 +4,8 @@ import signal
 import numpy as np
 import pytest
 import torch
-from laws import assert_moments, quadrature, settle
 
+from tests.reference.laws import assert_moments, quadrature, settle
 from torch_spla import L1, DivergenceError, EdgeTV, ProxTerm, SamplingWarning, SPLASampler
 from torch_spla.kernels.randomness import Key
 from torch_spla.kernels.updates import normal_like

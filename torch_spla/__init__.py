@@ -1,13 +1,13 @@
 """Posteriors with nonsmooth parts, sampled by the Stochastic Proximal Langevin Algorithm."""
 
 from . import theory
-from .engine.sampling import sample
 from .errors import DivergenceError, PerformanceWarning, SamplingWarning
 from .files import read_graph
 from .graph.mode import trend_filter_map
 from .graph.trend import trend_filter
 from .kernels.backend import torch_kernels, triton_kernels
 from .posterior.result import Posterior
+from .run.sampling import sample
 from .sampler import SPLASampler
 from .terms.base import ProxTerm
 from .terms.check import check_prox

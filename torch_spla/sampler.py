@@ -11,14 +11,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import arguments, integrators
-from .engine.driver import Run
-from .engine.options import AUTO
+from . import arguments
+from .adaptation.auto_lr import DEFAULT_WARMUP, Tuner
 from .errors import DivergenceError, SamplingWarning
 from .kernels.randomness import Key
 from .kernels.updates import Rule
+from .mcmc import integrators
 from .posterior.draws import DEFAULT_MAX_BYTES, DrawStore
 from .posterior.result import Posterior, warn_of
+from .run.driver import Run
+from .run.options import AUTO
 from .terms.base import ProxTerm, term_list
 from .training import checkpoint
 from .training.collector import DrawCollector
@@ -29,7 +31,6 @@ from .training.sampler_chain import NOTHING_TRAINABLE, Loss, SamplerChain
 from .training.shards import Shard, is_sharded
 from .training.state import ParameterStates, as_real, gradient
 from .training.surroundings import Surroundings
-from .training.tuner import DEFAULT_WARMUP, Tuner
 
 
 class SPLASampler(torch.optim.Optimizer):

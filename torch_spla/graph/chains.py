@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
-from ..engine.chains import Chains, Sites, Sums, Verdict
 from ..kernels import trend_operands as op
 from ..kernels.edges import Neighbours
 from ..kernels.trend import MAX_DRAWS, Plan, TrendKernel
+from ..mcmc.chains import Chains, Sites, Sums, Verdict
 from ..posterior.draws import DrawStore
 from ..posterior.sums import Estimates, RunningSums, Statistics, TensorSums
 from .coefficients import Coefficients
@@ -115,13 +115,15 @@ class TrendChains(Chains):
             stride = store.stride
         redraws = bool(self.scales) and not self.holds_scales
         in_kernel = redraws and self.coefficients is None
-        slope_every = 1 if in_kernel else self.slope_every  # the slope's pass gives their totals
+        bias_check_every = (
+            1 if in_kernel else self.bias_check_every
+        )  # the slope's pass gives their totals
         self.thin += self.thin % 2  # a position returns to its field after two steps
-        plan = Plan(count, self.thin, site.draws, slope_every, stride, in_kernel)
+        plan = Plan(count, self.thin, site.draws, bias_check_every, stride, in_kernel)
         self.kernel.advance(self.steps, plan)
         self.steps += count * self.thin
         site.draws += count
-        site.slopes = site.draws // slope_every
+        site.slopes = site.draws // bias_check_every
         if self.coefficients is not None:
             totals = self.coefficients.move(self._generator)
             if redraws:

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 
 from .. import arguments
-from ..engine.options import is_auto
 from ..inputs.graphs import Graph
 from ..posterior.result import Posterior
 from ..posterior.sums import Statistics
+from ..run.options import is_auto
 from .scales import is_prior
 
 

@@ -96,7 +96,7 @@ class EvidenceSearch:
 
     def _balance(self, found: Estimates, sums: TrendSums) -> Balance:
         problem, precision = self.problem, self.nodes.precision
-        mean, noise = (v.numpy().astype(float) for v in (found.mean, found.mean_noise))
+        mean, noise = (v.numpy().astype(float) for v in (found.mean, found.mean_squared_mcse))
         data, prior, of_data, of_prior = sums.slope_moments()
         # The two slopes' means cancel, and their covariances add up to 1. The smaller is surer.
         share = precision / (precision + self.nodes.curvature)

@@ -27,13 +27,13 @@ _REWEIGHINGS = 3  # of the start at the higher orders
 
 
 class NodeSteps:
-    """`boldness` scales every step: 1 by default, less where a smaller bias is wanted.
+    """`step_scale` scales every step: 1 by default, less where a smaller bias is wanted.
 
     `lam` and `sigma` are those that the steps suit, in standard units.
     """
 
-    def __init__(self, problem: TrendProblem, boldness: float) -> None:
-        self.problem, self.boldness, self.sigma = problem, boldness, 1.0
+    def __init__(self, problem: TrendProblem, step_scale: float) -> None:
+        self.problem, self.step_scale, self.sigma = problem, step_scale, 1.0
         has_covariates = problem.covariates is not None
         self.beta = first_guess(problem) if has_covariates else np.zeros(0)
         self._y = problem.y - (problem.covariates.values @ self.beta if problem.covariates else 0)
@@ -83,7 +83,7 @@ class NodeSteps:
 
     def learn(self, found: Estimates, shift: np.ndarray | float) -> None:
         """E[(dU/dx)^2] is the average curvature of U, kinks included."""
-        fields = (found.mean, found.variance, found.fisher, found.virial, found.virial_noise)
+        fields = (found.mean, found.variance, found.fisher, found.virial, found.virial_squared_mcse)
         mean, variance, fisher, virial, noise = (field.numpy() for field in fields)
         if self.problem.covariates:
             self.mean = mean.astype(float)
@@ -109,7 +109,7 @@ class NodeSteps:
         if self.problem.data.likelihood != GAUSSIAN:
             smooth = smooth + COUNT_CURVATURE * (self.problem.precision > 0)
         kinks = self.curvature * self._fusion() ** _CAUTION / KINK_STEP
-        return np.sqrt(2 * self.boldness / (smooth / SMOOTH_STEP + kinks))
+        return np.sqrt(2 * self.step_scale / (smooth / SMOOTH_STEP + kinks))
 
     def rule(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Strides, momenta and zones."""
@@ -124,7 +124,7 @@ class NodeSteps:
         zones = self.problem.differences.travel(widths, self.problem.part)
         return strides, np.exp(-FRICTION * strides / length), zones
 
-    def crossing_steps(self) -> float:
+    def mixing_time(self) -> float:
         """How many steps a typical node takes to travel one sd."""
         return self.problem.part.mean((self.sd / self.strides()) ** 2) ** 0.5
 
@@ -147,7 +147,7 @@ class NodeSteps:
         """float32, unless its rounding would swallow the data's pull in one step."""
         problem = self.problem
         rounding = np.finfo(np.float32).eps * (np.abs(problem.y).max() + 3)
-        pull = max(np.mean(self.curvature) / KINK_STEP, 1) / self.boldness
+        pull = max(np.mean(self.curvature) / KINK_STEP, 1) / self.step_scale
         sharpness = np.sqrt(max(problem.precision.max(), problem.data.counts.max()))
         if problem.covariates is not None:  # an accept step adds up the rounding of all nodes
             sharpness *= np.sqrt(problem.size)

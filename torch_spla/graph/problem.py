@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .. import arguments
-from ..engine.options import AUTO, is_auto
 from ..inputs.graphs import Graph, as_graph
 from ..kernels.edges import Edges, component_roots
 from ..kernels.trend import Data
+from ..run.options import AUTO, is_auto
 from ..terms.edge_list import checked_order, distinct_edges, weigh_by_graph
 from . import observations
 from .covariates import Covariates, standardised

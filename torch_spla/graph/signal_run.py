@@ -6,20 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..engine.course import Course
-from ..engine.options import Options
 from ..errors import DivergenceError
 from ..kernels.edges import list_neighbours
 from ..kernels.threads import meanwhile
 from ..kernels.trend_operands import CHAINS
 from ..posterior.result import Posterior
 from ..posterior.sums import Statistics
+from ..run.loop import SamplingLoop
+from ..run.options import Options
 from .chains import TrendChains
 from .node_steps import NodeSteps
 from .parts import Part, order_for_cache
 from .problem import TrendProblem
 from .ranks import SharedPart, count_ranks
-from .tuning import TrendTuning, first_steps
+from .warmup import TrendWarmup, first_steps
 
 
 def _choose_part(problem: TrendProblem, group: Any) -> Part:
@@ -34,9 +34,9 @@ def draw_bytes(problem: TrendProblem, nodes: int) -> int:
     return CHAINS * (nodes + len(problem.priors) + coefficients) * problem.dtype.itemsize
 
 
-def tuning_of(
+def warmup_of(
     problem: TrendProblem, group: Any, seed: int, tolerance: float, options: Options
-) -> TrendTuning:
+) -> TrendWarmup:
     def begun() -> tuple[NodeSteps, Tensor]:
         nodes = first_steps(problem, tolerance)
         return nodes, nodes.start()
@@ -49,7 +49,7 @@ def tuning_of(
     nodes, start = beginning()
     nodes.restrict(own)
     chains = TrendChains(nodes, lists, start[part.rows].to(problem.device), seed)
-    return TrendTuning(chains, tolerance, options)
+    return TrendWarmup(chains, tolerance, options)
 
 
 def sample_first(
@@ -57,10 +57,10 @@ def sample_first(
 ) -> Posterior:
     """It leaves the list, so that the arrays of the whole graph can go."""
     shape, device = waiting[0].shape, waiting[0].device
-    tuning = tuning_of(waiting.pop(0), group, seed, tolerance, options)
+    tuning = warmup_of(waiting.pop(0), group, seed, tolerance, options)
     part = tuning.problem.part
     try:
-        own = Course(tuning, tuning.goal).sample()
+        own = SamplingLoop(tuning, tuning.goal).sample()
     except BaseException as error:
         if (partial := getattr(error, "posterior", None)) is not None:
             # The ranks agree on these two. After any other error they may not all be here.

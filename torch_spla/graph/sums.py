@@ -57,22 +57,25 @@ class TrendSums:
         means, spreads = means.reshape(3, -1), spreads.reshape(3, -1)
         means /= counts
         spreads /= op.CHAINS * counts**2
-        (shift, square, virial), (mean_noise, variance_noise, virial_noise) = means, spreads
+        (shift, square, virial), (mean_squared_mcse, variance_squared_mcse, virial_squared_mcse) = (
+            means,
+            spreads,
+        )
         self._shift, self._virial, total = shift, virial, self.draws * op.CHAINS
         variance = (square - shift * shift).clip(0) * (total / (total - 1))
         fisher = self._moments[:, op.FISHER] / (op.CHAINS * self.slopes)
         # A node that is tied far tighter than it is known has a bias check of pure noise.
         is_noise = fisher * variance > _USEFUL_ERROR**2 * op.CHAINS * self.slopes
-        is_noise &= (virial - 1) ** 2 < 36 * virial_noise
-        virial_noise[is_noise] = np.nan
+        is_noise &= (virial - 1) ** 2 < 36 * virial_squared_mcse
+        virial_squared_mcse[is_noise] = np.nan
         checked = np.where(is_noise, np.nan, virial)
         found = (
             centre + shift,
             variance,
-            mean_noise,
-            variance_noise,
+            mean_squared_mcse,
+            variance_squared_mcse,
             checked,
-            virial_noise,
+            virial_squared_mcse,
             fisher,
         )
         return Estimates(*map(torch.from_numpy, found))  # type: ignore[arg-type]

@@ -9,7 +9,6 @@ from typing import Any
 import torch
 
 from .. import arguments
-from ..engine.options import AUTO, Options
 from ..errors import DataError
 from ..inputs.graphs import Graph, as_graph
 from ..inputs.labels import from_columns, is_labelled, join_all
@@ -17,12 +16,13 @@ from ..kernels.backend import TORCH, backend_for, uses_numba
 from ..kernels.threads import pool_only
 from ..memory import require_memory
 from ..posterior.result import Posterior, warn_of
+from ..run.options import AUTO, Options
 from .columns import split_columns, stack_columns
 from .nodes import describe_nodes
 from .problem import Model, TrendProblem
 from .ranks import count_ranks, failing_together, from_all
 from .signal_run import draw_bytes, sample_first
-from .tuning import DEFAULT_TOLERANCE, MAX_STORED
+from .warmup import DEFAULT_TOLERANCE, MAX_STORED
 
 DEFAULT_MAX_BYTES = 2**28
 _STEPS, _SMALL = 200_000, 10_000  # a graph with fewer nodes and edges gets as much time

@@ -31,7 +31,7 @@ class Plan(NamedTuple):
     draws: int
     thin: int  # even
     seen: int
-    slope_every: int
+    bias_check_every: int
     stride: int = 0
     redraws: bool = False  # the scales, after each draw's slope
 
@@ -159,7 +159,7 @@ class TrendKernel:
             is_stored = numbers % plan.stride == 0
             program[is_stored, moves - 1, _SLOT] = numbers[is_stored] // plan.stride - 1
         is_run = np.ones(program.shape[:2], bool)
-        is_run[numbers % plan.slope_every != 0, moves:] = False
+        is_run[numbers % plan.bias_check_every != 0, moves:] = False
         return program[is_run]
 
     def _run(self, program: np.ndarray) -> None:

@@ -5,10 +5,9 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..integrators import Slope
 from ..kernels.cpu import loops
 from ..kernels.cpu.memory import flat_like
-from ..terms.stein import Field
+from ..terms.stein import Field, PotentialGradient
 
 MIN_GROUPS = 8  # independent averages that a usable standard error needs
 SPREAD_ELEMENTS = 1024  # enough to see how the error varies from chain to chain
@@ -29,19 +28,19 @@ class Estimates(NamedTuple):
 
     mean: Tensor
     variance: Tensor
-    mean_noise: Tensor
-    variance_noise: Tensor
+    mean_squared_mcse: Tensor
+    variance_squared_mcse: Tensor
     virial: Tensor  # E[(x - m) * dU/dx], which equals the temperature at the target
-    virial_noise: Tensor
+    virial_squared_mcse: Tensor
     fisher: Tensor  # E[(dU/dx)^2], the average curvature of U
     wall: WallPart | None = None  # under constraints `virial` includes this, for temperature 1
 
     def virial_at(self, temperature: float) -> tuple[Tensor, Tensor]:
         """The virial and its noise, for a run at this temperature."""
         if self.wall is None:
-            return self.virial, self.virial_noise
+            return self.virial, self.virial_squared_mcse
         extra, wall = temperature - 1, self.wall
-        noise = self.virial_noise + extra * (2 * wall.covariance + extra * wall.noise)
+        noise = self.virial_squared_mcse + extra * (2 * wall.covariance + extra * wall.noise)
         return self.virial + extra * wall.mean, noise.clamp_min(0)
 
 
@@ -61,7 +60,7 @@ class Statistics(NamedTuple):
         fields = (
             found.mean,
             found.variance.sqrt(),
-            (found.mean_noise / found.variance).sqrt(),
+            (found.mean_squared_mcse / found.variance).sqrt(),
             virial * coldness,
             noise.sqrt() * coldness,
         )
@@ -133,7 +132,7 @@ class TensorSums:
         self.second.add_(offset.mul_(offset).sum(0))
         self.draws += len(x)
 
-    def add_slope(self, x: Tensor, slope: Slope) -> None:
+    def add_gradient(self, x: Tensor, slope: PotentialGradient) -> None:
         self._add_products(x, slope)
         self.slopes += 1
         if self._segments > 1 and self.slopes % self._segment_length == 0:
@@ -141,7 +140,7 @@ class TensorSums:
             if len(self._marks) == 2 * self._segments:
                 self._marks, self._segment_length = self._marks[1::2], 2 * self._segment_length
 
-    def _add_products(self, x: Tensor, slope: Slope) -> None:
+    def _add_products(self, x: Tensor, slope: PotentialGradient) -> None:
         total = slope.total.to(self.centre.dtype)
         offset = (x + slope.unknown).to(total.dtype) - self.centre
         if slope.field is None:
@@ -165,14 +164,14 @@ class TensorSums:
         return segments.flatten(0, 1) / self._segment_length
 
     def estimates(self) -> Estimates:
-        shift, mean_noise = _average(self.first, self.draws)
-        square, variance_noise = _average(self.second, self.draws)
+        shift, mean_squared_mcse = _average(self.first, self.draws)
+        square, variance_squared_mcse = _average(self.second, self.draws)
         total = self.draws * self.chains
         variance = (square - shift * shift).clamp_min(0) * (total / max(total - 1, 1))
         virial = _average(self._virial, self.slopes)[0], _across_chains(self._groups())[1]
         fisher = self._fisher.mean(0) / self.slopes
         found = Estimates(
-            self.centre + shift, variance, mean_noise, variance_noise, *virial, fisher
+            self.centre + shift, variance, mean_squared_mcse, variance_squared_mcse, *virial, fisher
         )
         return self._between_walls(found) if self._walled else found
 
@@ -196,7 +195,7 @@ class TensorSums:
         errors = (virials - virial * weights) / weight, (walls - wall * weights) / weight
         noise, wall_noise, of_sum = (_across_chains(e)[1] for e in (*errors, torch.add(*errors)))
         part = WallPart(wall, wall_noise, (of_sum - noise - wall_noise) / 2)
-        return found._replace(virial=virial, virial_noise=noise, wall=part)
+        return found._replace(virial=virial, virial_squared_mcse=noise, wall=part)
 
 
 class KernelSums(TensorSums):
@@ -213,10 +212,10 @@ class KernelSums(TensorSums):
         loops.sums.add_draw(first, second, flat_like(self._like, x), self._centres)
         self.draws += 1
 
-    def _add_products(self, x: Tensor, slope: Slope) -> None:
+    def _add_products(self, x: Tensor, slope: PotentialGradient) -> None:
         if slope.field is not None:
             super()._add_products(x, slope)
             return
         virial, fisher = self._arrays[2:]
         known, total = (flat_like(self._like, part) for part in (x + slope.unknown, slope.total))
-        loops.sums.add_slope(virial, fisher, known, total, self._centres)
+        loops.sums.add_gradient(virial, fisher, known, total, self._centres)

@@ -11,8 +11,8 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import biject_to
 
-from ..engine.chains import Sites
-from ..engine.target import REFUSALS
+from ..mcmc.chains import Sites
+from ..mcmc.target import REFUSALS
 from .density import bounds
 from .replay import Replay, Unsupported, bounded_by_enumeration, fills_an_obs_mask
 

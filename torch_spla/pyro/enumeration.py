@@ -9,7 +9,7 @@ from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ..engine.chains import Sites
+from ..mcmc.chains import Sites
 from .discovery import Discovery, is_sequential
 from .replay import Replay, Unsupported
 

@@ -9,14 +9,14 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
 from .. import arguments
-from ..engine.chains import Sites
-from ..engine.driver import Run
-from ..engine.options import AUTO, DEFAULT_MAX_STEPS, Options
-from ..engine.sampling import checked_sites, checked_terms, repeat, sample_target
-from ..engine.target import Target
+from ..mcmc.chains import Sites
+from ..mcmc.target import Target
 from ..posterior import diagnostics
 from ..posterior.draws import DrawStore
 from ..posterior.result import Posterior, warn_of
+from ..run.driver import Run
+from ..run.options import AUTO, DEFAULT_MAX_STEPS, Options
+from ..run.sampling import checked_sites, checked_terms, repeat, sample_target
 from .model_target import ModelTarget, running_models
 from .workers import Home
 
@@ -118,7 +118,9 @@ class SPLAKernel(MCMCKernel):
         self._thin = self._options.thin or _steps_to_independence(pilot)
         self.info = pilot.info | {"thin": self._thin}
         chains.keep_one()
-        chains.thin = chains.slope_every = 1  # warm-up is done, so MCMC's own gets a step a draw
+        chains.thin = chains.bias_check_every = (
+            1  # warm-up is done, so MCMC's own gets a step a draw
+        )
         self._run, self._warmup_left = Run(chains, progress=False), warmup_steps
         self._divergences: list[int] = []
         with running_models():

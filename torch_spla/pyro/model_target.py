@@ -9,8 +9,8 @@ import pyro
 import torch
 from torch import Tensor
 
-from ..engine.chains import Sites
-from ..engine.target import Target
+from ..mcmc.chains import Sites
+from ..mcmc.target import Target
 from .enumeration import summed_out
 from .replay import Replay, Unsupported, comes_and_goes
 from .sites import ModelSites

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import biject_to
 from torch.distributions.transforms import IndependentTransform, identity_transform
 
-from ..engine.chains import Sites
+from ..mcmc.chains import Sites
 from .density import log_prob, unwrap
 
 Guards = Mapping[str, tuple[str, ...]]  # site name -> the `guards` of `density.log_prob`

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 
 from .. import arguments
-from ..engine.options import Options
-from ..engine.sampling import sample_target
 from ..kernels.randomness import seeded
 from ..posterior.result import Posterior, warn_of
+from ..run.options import Options
+from ..run.sampling import sample_target
 from .model_target import ModelTarget, running_models
 
 _OPTIONS = frozenset(field.name for field in dataclasses.fields(Options))

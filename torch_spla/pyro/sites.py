@@ -8,10 +8,10 @@ import torch
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ..engine.chains import Sites
-from ..engine.target import REFUSALS
 from ..errors import SamplingWarning
 from ..kernels.randomness import seeded
+from ..mcmc.chains import Sites
+from ..mcmc.target import REFUSALS
 from ..terms.base import ProxTerm
 from ..terms.elementwise import L1
 from ..terms.stream import Stream

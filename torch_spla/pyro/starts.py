@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..engine.chains import Sites
-from ..engine.target import REFUSALS, Gradients
+from ..mcmc.chains import Sites
+from ..mcmc.target import REFUSALS, Gradients
 from .density import log_prob
 from .discovery import RADII, ROUNDS, START_RADIUS, Discovery
 from .sites import ModelSites

@@ -27,6 +27,14 @@ class Field(NamedTuple):
     divergence: Tensor
 
 
+class PotentialGradient(NamedTuple):
+    """A subgradient of the potential; `unknown` is NaN where a term could not give its part."""
+
+    total: Tensor
+    unknown: Tensor | float
+    field: Field | None = None  # what the bias check uses in place of `total` between walls
+
+
 def field_inside(terms: Sequence[ProxTerm], x: Tensor, slope: Tensor) -> Field | None:
     """The field for these constraints at the chains `x`, or None if none is known."""
     slope = widest(slope)

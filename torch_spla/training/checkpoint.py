@@ -9,10 +9,10 @@ from typing import Any
 
 from torch import Tensor
 
+from ..adaptation.auto_lr import Tuner
 from ..terms.base import ProxTerm
 from .groups import Group, rule_of
 from .state import as_real
-from .tuner import Tuner
 
 KEY, VERSION = "spla", 2
 Layout = Sequence[tuple[str, Tensor, Sequence[ProxTerm]]]  # each parameter's name, self and terms

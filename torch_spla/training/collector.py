@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from .. import arguments
-from ..engine.chains import Sites, require_finite
+from ..mcmc.chains import Sites, require_finite
 from ..posterior.draws import DrawStore
 from ..posterior.folder import DrawFolder, read
 from ..posterior.result import Posterior, warn_of
@@ -70,9 +70,9 @@ class DrawCollector:
         if not self._is_placed:
             self._take_up_the_folders_count()
         self._is_due = self._draws_after(self._steps + 1)
-        if self._is_due and self._tallies.wants_slopes(self._chain.slope_every):
-            for name, x, slope in self._chain.slopes():
-                self._tallies.add_slope(name, x, slope)
+        if self._is_due and self._tallies.wants_gradients(self._chain.bias_check_every):
+            for name, x, slope in self._chain.potential_gradients():
+                self._tallies.add_gradient(name, x, slope)
 
     def after_step(self) -> None:
         self._steps += 1

@@ -6,8 +6,8 @@ from typing import Any
 from torch import Tensor
 
 from .. import arguments
-from ..engine.options import is_auto
 from ..kernels.updates import Rule
+from ..run.options import is_auto
 
 Group = dict[str, Any]
 

@@ -8,17 +8,17 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-from ..engine.chains import Sites, Sums, require_scalar
+from ..adaptation.auto_lr import Tuner
 from ..errors import DivergenceError
 from ..kernels.randomness import Key
 from ..kernels.updates import Rule
+from ..mcmc.chains import Sites, Sums, require_scalar
 from ..terms.base import ProxTerm
 from .collector import DrawCollector
 from .habits import PaddingRows
 from .slots import Slots
 from .state import as_real
 from .tuned_chains import TunedChains
-from .tuner import Tuner
 
 Loss = Callable[[Any, Any], Tensor]
 # Parameters of one chain. Above these its own operations keep the device busy.

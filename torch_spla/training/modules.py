@@ -10,22 +10,22 @@ import torch
 from torch import Tensor, nn
 
 from .. import arguments
-from ..engine.chains import Sites
-from ..engine.driver import Run
+from ..adaptation.auto_lr import Tuner
 from ..kernels.randomness import Key, seeded
 from ..kernels.updates import Rule, normal_like
+from ..mcmc.chains import Sites
 from ..memory import require_memory
 from ..posterior import storage
 from ..posterior.draws import DEFAULT_MAX_BYTES
 from ..posterior.folder import DrawFolder, read
 from ..posterior.result import Posterior, warn_of
+from ..run.driver import Run
 from ..terms.base import ProxTerm, require_fit, term_list
 from .batches import batches_for, count_rows
 from .collector import DrawCollector
 from .module_chains import Loss, ModuleChains
 from .sampler_chain import NOTHING_TRAINABLE
 from .state import as_real
-from .tuner import Tuner
 
 _WARMUP_SHARE = 0.4
 _DRAWS, _LEAST_ON_DISK = 200, 10  # of each chain

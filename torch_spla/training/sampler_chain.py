@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..engine.chains import Sites, Sums, require_scalar
-from ..integrators import Slope, slope
 from ..kernels.randomness import Key
+from ..mcmc.chains import Sites, Sums, require_scalar
+from ..mcmc.integrators import potential_gradient
+from ..terms.stein import PotentialGradient
 from .groups import Group, each_parameter, rule_of
 from .shards import is_sharded, whole
 from .state import as_real, gradient
@@ -72,7 +73,7 @@ class SamplerChain(TunedChains):
     def report(self, positions: Sites) -> Sites:
         return {name: x.to(self.params[name].dtype.to_real()) for name, x in positions.items()}
 
-    def slopes(self) -> Iterator[tuple[str, Tensor, Slope]]:
+    def potential_gradients(self) -> Iterator[tuple[str, Tensor, PotentialGradient]]:
         sampler, groups = self.sampler, self._groups()
         for stream, (name, p) in enumerate(self.params.items()):
             if is_sharded(p):  # which then has no bias check
@@ -83,7 +84,7 @@ class SamplerChain(TunedChains):
                 grad = gradient(p, x)
                 scaled = None if grad is None else grad * rule_of(group).grad_scale
                 key = Key(sampler.seed, sampler.steps, stream)
-                found = slope(x, scaled, sampler.term_registry.terms[p], key)
+                found = potential_gradient(x, scaled, sampler.term_registry.terms[p], key)
             yield name, x, found
 
     def step(self, sums: Sums | None) -> None:
@@ -93,8 +94,8 @@ class SamplerChain(TunedChains):
             if value is not None and value.requires_grad:
                 value.backward()
             if sums is not None and not self.is_auto:
-                for name, x, found in self.slopes():
-                    sums[name].add_slope(x, found)
+                for name, x, found in self.potential_gradients():
+                    sums[name].add_gradient(x, found)
             return value
 
         self.sampler.step(closure)

@@ -6,12 +6,11 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
-from ..engine.chains import Chains, Sites
-from ..integrators import Slope
+from ..mcmc.chains import Chains, Sites
 from ..posterior import diagnostics
 from ..posterior.moments import Moments
 from ..posterior.sums import Statistics, TensorSums
-from ..terms.stein import Field
+from ..terms.stein import Field, PotentialGradient
 
 _PROBED = 4093  # elements of a tensor; a prime, so that they are not all in one column
 _Sums = TypeVar("_Sums", Moments, TensorSums)
@@ -45,13 +44,13 @@ class Tallies:
                 self._sums[name].add_draw(x)
         self.draws += 1
 
-    def wants_slopes(self, every: int) -> bool:
+    def wants_gradients(self, every: int) -> bool:
         return self._checks_bias and bool(self._sums) and (self.draws + 1) % every == 0
 
-    def add_slope(self, name: str, x: Tensor, slope: Slope) -> None:
+    def add_gradient(self, name: str, x: Tensor, slope: PotentialGradient) -> None:
         field = None if slope.field is None else Field(*map(self._probed, slope.field))
-        probed = Slope(self._probed(slope.total), self._probed(slope.unknown), field)
-        self._sums[name].add_slope(self._probed(x), probed)
+        probed = PotentialGradient(self._probed(slope.total), self._probed(slope.unknown), field)
+        self._sums[name].add_gradient(self._probed(x), probed)
 
     def statistics(self, chains: Chains) -> dict[str, Statistics]:
         if self._is_light:

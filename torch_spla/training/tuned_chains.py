@@ -6,10 +6,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..engine.chains import Chains, Sites
-from ..integrators import Slope
+from ..adaptation.auto_lr import Tuner
+from ..mcmc.chains import Chains, Sites
 from ..posterior.sums import Estimates, Statistics
-from .tuner import Tuner
+from ..terms.stein import PotentialGradient
 
 
 class TunedChains(Chains):
@@ -22,7 +22,7 @@ class TunedChains(Chains):
         """The module's floating-point buffers, for each chain."""
         raise NotImplementedError
 
-    def slopes(self) -> Iterator[tuple[str, Tensor, Slope]]:
+    def potential_gradients(self) -> Iterator[tuple[str, Tensor, PotentialGradient]]:
         """Each site's name, position and slope, from the gradients just computed.
 
         Not under lr="auto", which has the kinetic temperature: batches that are drawn without

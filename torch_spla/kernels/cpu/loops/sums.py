@@ -46,7 +46,7 @@ def add_draw(first: Floats, second: Floats, x: Floats, centre: Floats) -> None:
 
 
 @kernel
-def add_slope(virial: Floats, fisher: Floats, x: Floats, slopes: Floats, centre: Floats) -> None:
+def add_gradient(virial: Floats, fisher: Floats, x: Floats, slopes: Floats, centre: Floats) -> None:
     chains = x.size // centre.size
     for element in range(centre.size):
         start, stop = element * chains, (element + 1) * chains

@@ -1,1 +1,0 @@
-"""Exact chains: trajectories under the prox chain, each accepted or rejected."""

@@ -1,1 +1,0 @@
-"""Unadjusted chains of a target: the paper's algorithm, with momentum."""

@@ -1,0 +1,1 @@
+"""MCMC kernels (HMC and unadjusted Langevin), their integrators, mass matrices and targets."""

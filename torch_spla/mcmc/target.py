@@ -1,0 +1,197 @@
+"""What `sample` runs on: a loss written for one chain, evaluated for all of them."""
+
+import math
+import traceback
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import PerformanceWarning
+from ..kernels.backend import uses_numba
+from ..run.options import Options
+from ..terms.base import ProxTerm
+from ..tracing.tape import Untraceable, users_line
+from .chains import Sites, chains_innermost, require_scalar
+from .traced_gradient import BatchedShortcut, Shortcut
+
+Gradients = dict[str, Tensor | None]  # None stands for zeros
+# How a loss says that a point is outside its domain. torch's LinAlgError is a RuntimeError.
+REFUSALS = (ValueError, ArithmeticError, RuntimeError, AssertionError)
+_LARGE = 2048  # elements, above which a plain loss is traced
+_REPEATS = 3  # two small mini-batches can be equal by chance
+
+
+def dense(grads: Mapping[str, Tensor | None], x: Sites) -> Sites:
+    return {n: torch.zeros_like(x[n]) if grad is None else grad for n, grad in grads.items()}
+
+
+def loop_chains(function: Callable[[Sites], Any], x: Sites) -> Any:
+    """What `vmap(function)(x)` returns, for a function that gives a tensor or a dict of them."""
+    rows = zip(*(value.contiguous().unbind() for value in x.values()), strict=True)
+    results = [function(dict(zip(x, row, strict=True))) for row in rows]
+    if isinstance(results[0], dict):
+        return {name: torch.stack([result[name] for result in results]) for name in results[0]}
+    return torch.stack(results)
+
+
+class Target:
+    """exp(-loss - terms) over named sites."""
+
+    randomness = "different"  # each chain draws its own mini-batch, so chains stay independent
+    is_traceable = False  # whatever its size; a small plain loss is called at every step
+
+    def __init__(self, loss: Callable[[Sites], Tensor] | None, terms: dict[str, list[ProxTerm]]):
+        self.loss, self.terms, self.vectorised = loss, terms, True
+        self.kinked: set[str] = set()  # sites in which the loss itself is known not to be smooth
+        self.shortcut: Shortcut | None = None
+        self._needs_rows = False  # each chain's elements side by side, as `view_as_complex` does
+        self.path = "eager"  # how the gradient is evaluated, and why
+
+    def _scalar(self, x: Sites) -> Tensor:
+        assert self.loss is not None
+        return require_scalar(self.loss(x))
+
+    def probe(self, x: Sites) -> None:
+        """Check the loss at the first chain of `x`."""
+        one = {name: value[:1] for name, value in x.items()}
+        grads = self.exact_gradient(one, vectorised=False)
+        for name, grad in grads.items():
+            if grad is None and not self.terms[name]:
+                raise ValueError(
+                    f"neither the loss nor any term depends on {name!r}, so it has no posterior"
+                )
+            if grad is not None and not grad.isfinite().all():
+                raise ValueError("the loss or its gradient is not finite at the initial values")
+
+    def choose_path(self, x: Sites, num_chains: int, options: Options) -> None:
+        """Find the fastest right way to evaluate many chains, from the one chain `x`."""
+        try:
+            if self.is_traceable:
+                self.shortcut = Shortcut(self._scalar, self._in_turn, x, num_chains, options)
+            elif self._is_large_and_plain(x):
+                many = {
+                    n: chains_innermost(v.expand(num_chains, *v.shape[1:])) for n, v in x.items()
+                }
+                mapped = torch.func.vmap(self._scalar, randomness=self.randomness)
+                self.shortcut = BatchedShortcut(mapped, self._by_autograd, many)
+            else:
+                raise Untraceable("a plain loss is traced only if it is large, and on the CPU")
+            self.path = self.shortcut.description
+        except Untraceable as obstacle:
+            self.run_eagerly(x, str(obstacle))
+
+    def _is_large_and_plain(self, x: Sites) -> bool:
+        is_large = sum(value.numel() for value in x.values()) > _LARGE
+        return is_large and self.loss is not None and all(map(uses_numba, x.values()))
+
+    def run_eagerly(self, x: Sites, why: str) -> None:
+        self.shortcut, self.path = None, f"eager: {why}"
+        two = {name: chains_innermost(torch.cat([row, row])) for name, row in x.items()}
+        try:
+            try:
+                self.exact_gradient(two, True)
+            except RuntimeError:
+                self._needs_rows = True
+                self.exact_gradient(two, True)
+        except Exception as error:  # one chain ran, so it is `vmap` that the loss does not allow
+            self.vectorised = False
+            line = users_line(traceback.extract_tb(error.__traceback__))
+            cause = f"vmap stopped at {line} ({str(error).splitlines()[0][:120]})"
+            self.path = f"eager, one chain at a time: {cause}"
+            warnings.warn(
+                f"the chains run one at a time, which is many times slower: {cause}. Write that "
+                "line with tensor operations, such as torch.where in place of `if`.",
+                PerformanceWarning,
+                stacklevel=5,
+            )
+
+    def _in_turn(self, x: Sites) -> tuple[Tensor, Gradients]:
+        return self.evaluate(x, vectorised=False)
+
+    def map(self, function: Callable[[Sites], Any], x: Sites, vectorised: bool) -> Any:
+        if vectorised and len(next(iter(x.values()))) > 1:
+            x = {name: value.contiguous() for name, value in x.items()} if self._needs_rows else x
+            try:
+                return torch.func.vmap(function, randomness=self.randomness)(x)
+            except RuntimeError:
+                if self.shortcut is None:  # else only the trace is known to map
+                    raise
+        return loop_chains(function, x)
+
+    def _evaluate(self, x: Sites, vectorised: bool) -> tuple[Tensor, Gradients]:
+        """The loss and its gradient at each chain. Integers pass through."""
+        if vectorised and self.shortcut is not None:
+            return self.shortcut(x)
+        return self._by_autograd(x, vectorised)
+
+    def _by_autograd(self, x: Sites, vectorised: bool = True) -> tuple[Tensor, Gradients]:
+        leaves = {n: v.detach().requires_grad_() for n, v in x.items() if v.is_floating_point()}
+        if self.loss is None:
+            first = next(iter(x.values()))
+            return first.new_zeros(len(first)), dict.fromkeys(leaves)
+        with torch.enable_grad():
+            values = self.map(self._scalar, x | leaves, vectorised)
+            if not values.requires_grad:
+                return values, dict.fromkeys(leaves)
+            # autograd.grad, as backward would fill the `grad` of the user's other tensors.
+            grads = torch.autograd.grad(values.sum(), [*leaves.values()], allow_unused=True)
+        return values.detach(), dict(zip(leaves, grads, strict=True))
+
+    def evaluate(self, x: Sites, vectorised: bool = True) -> tuple[Tensor, Gradients]:
+        """The loss and its gradient at each chain. Where the loss raises, that chain gets NaN."""
+        try:
+            return self._evaluate(x, vectorised and self.vectorised)
+        except torch.OutOfMemoryError:
+            raise
+        except REFUSALS:
+            first = next(iter(x.values()))
+            if len(first) == 1:
+                return first.new_full((1,), math.nan), dict.fromkeys(x)
+        halves = [{n: v.chunk(2)[half] for n, v in x.items()} for half in (0, 1)]
+        values, grads = zip(*(self.evaluate(half, vectorised) for half in halves), strict=True)
+        filled = [dense(part, at) for part, at in zip(grads, halves, strict=True)]
+        return torch.cat(values), {n: torch.cat([part[n] for part in filled]) for n in x}
+
+    def exact_gradient(self, x: Sites, vectorised: bool) -> Gradients:
+        """The gradient at each chain; NaN where the loss is not finite."""
+        values, grads = self._evaluate(x, vectorised)
+        # Off the CPU, looking at the values would make the host wait.
+        if not (values.is_cpu and math.isfinite(values.sum())):
+            for name, grad in grads.items():
+                if grad is not None:
+                    poison = (values * 0).to(grad.dtype).view(-1, *[1] * (grad.dim() - 1))
+                    return grads | {name: grad + poison}
+        return grads
+
+    def randomness_in_loss(self, x: Sites) -> str | None:
+        """What makes the loss differ from call to call at the one chain `x`, if anything."""
+        if self.shortcut is not None:  # its trace has held at other points
+            return None
+        values, grads = self._evaluate(x, False)
+        first = [values, *dense(grads, x).values()]
+        for _ in range(_REPEATS):
+            values, grads = self._evaluate(x, False)
+            for ours, theirs in zip(first, [values, *dense(grads, x).values()], strict=True):
+                # Some devices add in a different order each time.
+                slack = 0 if ours.is_cpu else 1e-5 * float(ours.abs().max())
+                if not torch.allclose(ours, theirs, 0, slack, equal_nan=True):
+                    return "the loss is random, as on mini-batches"
+        return None
+
+    def gradient(self, x: Sites) -> Gradients:
+        """The gradient at each chain, or an unbiased estimate of it."""
+        return self.exact_gradient(x, self.vectorised)
+
+    def describe(self) -> dict[str, Any]:
+        """Entries for the posterior's `info`."""
+        return {}
+
+    def recentre(self, x: Sites) -> None:
+        """Warm-up's hint that the chains are now near `x`, for a target that can use it."""
+
+    def constrain(self, x: Sites) -> Sites:
+        """The values that users see, of the sites where those differ from the sampled ones."""
+        return {}

@@ -1,0 +1,129 @@
+"""The fastest way to a loss and its gradient that agrees with running the loss itself."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..kernels.backend import uses_numba
+from ..run.options import Options
+from ..tracing.compiled import Compiled
+from ..tracing.compiler import NotCompiled
+from ..tracing.replay import Replay
+from ..tracing.tape import Tape, Untraceable, record
+from .chains import Sites
+from .layout import Layout
+
+Evaluation = tuple[Tensor, dict[str, Tensor | None]]
+_USUAL_GRADIENTS = 800  # of a run
+_TOLERANCES = {torch.float64: 1e-5, torch.float32: 5e-3}  # relative; a Cholesky loses many digits
+_NUDGES = (0.03, 0.5)  # from the start to the fresh points: near enough to be valid, and far
+
+
+class Shortcut:
+    """A trace is a claim about all points, so it is compared with `eager` at fresh ones.
+
+    `eager` evaluates chains one by one, with NaN where the loss raises.
+    """
+
+    def __init__(
+        self,
+        loss: Callable[[Sites], Tensor],
+        eager: Callable[[Sites], Evaluation],
+        x: Sites,
+        num_chains: int,
+        options: Options,
+    ) -> None:
+        """Raises `Untraceable` if there is none for the one chain `x`."""
+        if not all(map(uses_numba, x.values())):
+            raise Untraceable("only tensors of float32 or float64 on the CPU are traced")
+        tape = record(loss, {name: value[0].contiguous() for name, value in x.items()})
+        self._eager, self.layout = eager, Layout(x)
+        fresh = {
+            name: torch.cat([value + nudge * torch.randn_like(value) for nudge in _NUDGES])
+            for name, value in x.items()
+        }
+        expected = eager(fresh)
+        self.compiled: Compiled | None = None
+        try:
+            self.compiled = Compiled(
+                tape, num_chains, min(options.max_steps, _USUAL_GRADIENTS), options.progress
+            )
+            if not self._agrees(fresh, expected):
+                raise NotCompiled("the compiled code differs from the model")
+            self.description = "compiled: the model was traced once, and built as C++"
+        except NotCompiled as why:
+            self.compiled, self.description = None, f"traced: {why}"
+            self._fall_back_on_replay(tape, fresh, expected)
+
+    def _fall_back_on_replay(self, tape: Tape, fresh: Sites, expected: Evaluation) -> None:
+        try:
+            self._replay = Replay(tape)
+            agrees = self._agrees(fresh, expected)
+        except RuntimeError as error:
+            raise Untraceable(f"its trace cannot be mapped over chains ({error})") from None
+        if not agrees:
+            raise Untraceable("its trace differs from it at other points")
+
+    def __call__(self, x: Sites) -> Evaluation:
+        if self.compiled is None:
+            return self._replay(x)
+        values, gradient = self.compiled(self.layout.join(x))
+        return values, dict(self.layout.split(gradient))
+
+    def _agrees(self, x: Sites, expected: Evaluation) -> bool:
+        return _are_alike(self(x), expected, x)
+
+    def holds_at(self, x: Sites) -> bool:
+        one = {name: value[:1] for name, value in x.items()}
+        return self._agrees(one, self._eager(one))
+
+
+class BatchedShortcut(Shortcut):
+    """The tape of all chains at once, for a plain loss: it spares `vmap` and autograd."""
+
+    def __init__(
+        self, loss: Callable[[Sites], Tensor], eager: Callable[[Sites], Evaluation], x: Sites
+    ) -> None:
+        """`loss` and `eager` take all the chains, laid out as `x`."""
+        self._eager, self.compiled = eager, None
+        self.description = "traced: the loss of all chains was recorded once, and is replayed"
+        try:
+            tape = record(loss, x)
+        except RuntimeError as error:
+            raise Untraceable(f"it cannot take all chains at once ({error})") from None
+        if any(operation.name == "_linalg_check_errors" for operation in tape.operations):
+            raise Untraceable("one chain's failure in torch.linalg would spoil them all")
+        try:
+            self._replay = Replay(tape, is_batched=True)
+            holds = self.holds_at({n: v + _NUDGES[0] * torch.randn_like(v) for n, v in x.items()})
+        except RuntimeError as error:
+            raise Untraceable(f"its trace cannot be replayed ({error})") from None
+        if not holds:
+            raise Untraceable("its trace differs from it at other points")
+
+    def __call__(self, x: Sites) -> Evaluation:
+        return self._replay(x) if self._replay.fits(x) else self._eager(x)
+
+    def holds_at(self, x: Sites) -> bool:
+        return self._agrees(x, self._eager(x))
+
+
+def _are_alike(found: Evaluation, expected: Evaluation, x: Sites) -> bool:
+    tolerance = max(_TOLERANCES.get(v.dtype, 0.0) for v in (expected[0], *x.values()))
+    is_finite = expected[0].isfinite()
+    # float32 overflows, and fails to factorise, where the compiled float64 does not.
+    if tolerance == _TOLERANCES[torch.float64] and (found[0].isfinite() > is_finite).any():
+        return False
+    pairs = [(found[0], expected[0])]
+    for name, value in x.items():
+        grads = (side[1][name] for side in (found, expected))
+        ours, theirs = (torch.zeros_like(value) if grad is None else grad for grad in grads)
+        pairs.append((ours, theirs))
+    for ours, theirs in pairs:
+        ours, theirs = (side.reshape(len(is_finite), -1) for side in (ours, theirs))
+        size = theirs.abs().amax(1)
+        is_close = (ours - theirs).abs().amax(1) <= tolerance * (1 + size)
+        if not (is_close | ~is_finite | ~size.isfinite()).all():
+            return False
+    return True

@@ -1,0 +1,1 @@
+"""A run from start to end: its options, warm-up, driver and stopping rule."""

@@ -1,0 +1,151 @@
+"""`sample`: many chains of any loss, tuned and run for as long as they need."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import arguments
+from ..kernels.randomness import seeded
+from ..mcmc.chains import Sites
+from ..mcmc.hmc_chains import HMCChains
+from ..mcmc.langevin import LangevinChains
+from ..mcmc.prox_steps import recognise_constraint
+from ..mcmc.target import Target
+from ..mcmc.target_chains import TargetChains
+from ..posterior.draws import DEFAULT_MAX_BYTES
+from ..posterior.result import Posterior, warn_of
+from ..terms.base import ProxTerm, require_fit, term_list
+from .choice import NotExact, wants_exact
+from .hmc_warmup import HMCWarmup
+from .langevin_warmup import LangevinWarmup
+from .loop import SamplingLoop
+from .options import AUTO, DEFAULT_MAX_STEPS, Options
+from .stopping import Goal
+
+_CHAINS, _CHAINS_OF_LARGE, _CHAINS_IN_TURN = 32, 16, 4
+_LARGE = 2048  # elements, above which a chain costs more than the call that maps it
+
+
+def sample(
+    loss: Callable[[Sites], Tensor] | None,
+    init: Mapping[str, Any],
+    terms: Mapping[str, ProxTerm | Iterable[ProxTerm]] | None = None,
+    num_samples: int | None = None,
+    num_chains: int | None = None,
+    seed: int | None = 0,
+    *,
+    warmup_steps: int = 0,
+    thin: int | None = None,
+    lr: float | str = AUTO,
+    momentum: float | str | None = AUTO,
+    preconditioner: Mapping[str, Any] | str | None = AUTO,
+    exact: bool | str = AUTO,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    max_bytes: int = DEFAULT_MAX_BYTES,
+    progress: bool = True,
+) -> Posterior:
+    """Sample exp(-loss - terms) with many chains, and warn of whatever the diagnostics find.
+
+    Args:
+        loss: takes a dict like `init` and returns a scalar, for one chain. None means 0.
+        init: site name -> starting tensor. It may be far from the posterior, and is not changed.
+        terms: site name -> its terms, in order.
+        num_samples: draws from each chain. By default the run ends when its ESS is enough.
+        num_chains: by default 32, or 16 above 2,048 elements, or 4 if `vmap` cannot map the loss.
+        seed: also fixes what the loss draws with torch. None takes one from torch's generator.
+        warmup_steps: the least warm-up. It goes on until the chains have settled in any case.
+        thin: steps from one draw to the next.
+        lr: an element's step size is `lr` times its entry in the preconditioner.
+        momentum: None selects the paper's Algorithm 1.
+        preconditioner: site name -> variances, for some sites or all. None means ones.
+        exact: accept or reject each trajectory, which leaves no step-size bias. "auto" does,
+            unless the loss or a term is random, `lr`, `momentum` or `preconditioner` is given, or
+            the problem is large. `info["exact"]` says which it was.
+        max_steps: the budget of whatever part of the run's length is left to the library.
+        max_bytes: memory for stored draws.
+    """
+    tuned = (lr, momentum, preconditioner, exact)
+    options = Options(
+        num_samples, num_chains, warmup_steps, thin, *tuned, max_steps, max_bytes, progress
+    )
+    if loss is not None and not callable(loss):
+        raise TypeError(f"loss must be a function of a dict of tensors or None, got {loss!r}")
+    start = checked_sites("init", init)
+    by_site = checked_terms(terms, start)
+    seed = arguments.seed(seed)
+    with seeded(seed, next(iter(start.values())).device):
+        target = Target(loss, by_site)
+        posterior, _ = sample_target(target, lambda count: repeat(start, count), options, seed)
+    warn_of(posterior.problems())
+    return posterior
+
+
+def repeat(start: Sites, count: int) -> Sites:
+    return {name: x.expand(count, *x.shape) for name, x in start.items()}
+
+
+def checked_sites(argument: str, given: Mapping[str, Any]) -> Sites:
+    if not isinstance(given, Mapping) or not given:
+        raise TypeError(f"{argument} must be a dict of site name -> tensor, with at least one site")
+    sites = {}
+    for name, value in given.items():
+        x = arguments.finite(f"{argument}[{name!r}]", value).detach()
+        if not x.numel():
+            raise ValueError(f"{argument}[{name!r}] is empty")
+        has_dtype = isinstance(value, np.ndarray) or torch.is_tensor(value)
+        keeps = has_dtype and torch.as_tensor(value).is_floating_point()
+        dtype = torch.promote_types(x.dtype, torch.float32) if keeps else torch.get_default_dtype()
+        sites[name] = x.to(dtype)
+    return sites
+
+
+def checked_terms(terms: Mapping[str, Any] | None, sites: Sites) -> dict[str, list[ProxTerm]]:
+    if terms is not None and not isinstance(terms, Mapping):
+        raise TypeError(f"terms must be a dict of site name -> terms, got {type(terms).__name__}")
+    for name in terms or {}:
+        if name not in sites:
+            raise ValueError(f"terms has the site {name!r}, but the sites are {list(sites)}")
+    return {
+        name: [require_fit(term, name, x.shape) for term in term_list((terms or {}).get(name))]
+        for name, x in sites.items()
+    }
+
+
+def sample_target(
+    target: Target, starts: Callable[[int], Sites], options: Options, seed: int
+) -> tuple[Posterior, TargetChains]:
+    """The posterior, and the tuned chains where they ended. `starts(n)` begins n chains."""
+    first = starts(1)
+    for name, terms in target.terms.items():
+        for term in terms:
+            term.follow(first[name])
+        terms[:] = [recognise_constraint(term, first[name][0]) for term in terms]
+    options.fixed_variances(first)
+    target.probe(first)
+    size = sum(x.numel() for x in first.values())
+    mapped = _CHAINS if size <= _LARGE else _CHAINS_OF_LARGE
+    target.choose_path(first, options.num_chains or mapped, options)
+    while True:
+        count = options.num_chains or (mapped if target.vectorised else _CHAINS_IN_TURN)
+        posterior, chains = _run(target, starts(count), Goal.for_target(size, count), options, seed)
+        if target.shortcut is None or target.shortcut.holds_at(chains.positions()):
+            return posterior, chains
+        target.run_eagerly(first, "its trace differs from it where the posterior is")
+
+
+def _run(
+    target: Target, x: Sites, goal: Goal, options: Options, seed: int
+) -> tuple[Posterior, TargetChains]:
+    first = {name: value[:1] for name, value in x.items()}
+    try:
+        if wants_exact(target, first, options):
+            exact = HMCChains(target, x, seed)
+            return SamplingLoop(HMCWarmup(exact, options), goal).sample(), exact
+    except NotExact as obstacle:
+        if options.exact is True:
+            raise ValueError(f"exact=True is not possible: {obstacle}. Use exact=False.") from None
+    unadjusted = LangevinChains(target, x, seed)
+    return SamplingLoop(LangevinWarmup(unadjusted, options), goal).sample(), unadjusted

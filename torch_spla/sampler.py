@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from . import arguments
-from .adaptation.auto_lr import DEFAULT_WARMUP, Tuner
+from .adaptation.auto_lr import DEFAULT_WARMUP, AutoLRAdapter
 from .errors import DivergenceError, SamplingWarning
 from .kernels.randomness import Key
 from .kernels.updates import Rule
@@ -25,12 +25,12 @@ from .terms.base import ProxTerm, term_list
 from .training import checkpoint
 from .training.collector import DrawCollector
 from .training.groups import each_parameter, named, rule_of, with_numeric_lr
-from .training.habits import warn_of_a_sum
+from .training.observers import StepObservers
+from .training.pitfalls import warn_of_a_sum
 from .training.registry import TermRegistry
 from .training.sampler_chain import NOTHING_TRAINABLE, Loss, SamplerChain
 from .training.shards import Shard, is_sharded
 from .training.state import ParameterStates, as_real, gradient
-from .training.surroundings import Surroundings
 
 
 class SPLASampler(torch.optim.Optimizer):
@@ -75,10 +75,10 @@ class SPLASampler(torch.optim.Optimizer):
         rule_of(defaults)
         self.term_registry = TermRegistry(term_list(terms))
         self.steps = 0
-        self.tuner = Tuner(
+        self.adapter = AutoLRAdapter(
             0 if warmup_steps is None else arguments.count("warmup_steps", warmup_steps, 0)
         )
-        self.surroundings = Surroundings(seed_was_chosen=seed is not None)
+        self.observers = StepObservers(seed_was_chosen=seed is not None)
         super().__init__(named(params), defaults)
         self.seed = arguments.seed(seed)
         if warmup_steps == 0 and self.warmup_steps:
@@ -86,7 +86,7 @@ class SPLASampler(torch.optim.Optimizer):
 
     @property
     def warmup_steps(self) -> int:
-        return self.tuner.warmup_steps
+        return self.adapter.warmup_steps
 
     @property
     def parameter_states(self) -> ParameterStates:
@@ -97,8 +97,8 @@ class SPLASampler(torch.optim.Optimizer):
         return super().__getstate__() | {
             "seed": self.seed,
             "steps": self.steps,
-            "_tuner": self.tuner.state_dict(),
-            "_seed_was_chosen": self.surroundings.seed_was_chosen,
+            "_tuner": self.adapter.state_dict(),
+            "_seed_was_chosen": self.observers.seed_was_chosen,
             "_default_terms": self.term_registry.default,
             "_later_terms": self.term_registry.later,
             "_terms": self.term_registry.terms,
@@ -109,8 +109,12 @@ class SPLASampler(torch.optim.Optimizer):
         if "_terms" in state:  # `load_state_dict` comes through here too, without them
             held = (state.pop(key) for key in ("_default_terms", "_later_terms", "_terms"))
             self.term_registry = TermRegistry(*held)
-            self.tuner = Tuner.from_state(state.pop("_tuner")) if "_tuner" in state else Tuner(0)
-            self.surroundings = Surroundings(state.pop("_seed_was_chosen"))
+            self.adapter = (
+                AutoLRAdapter.from_state(state.pop("_tuner"))
+                if "_tuner" in state
+                else AutoLRAdapter(0)
+            )
+            self.observers = StepObservers(state.pop("_seed_was_chosen"))
         super().__setstate__(state)
 
     def state_dict(self) -> dict[str, Any]:
@@ -122,7 +126,7 @@ class SPLASampler(torch.optim.Optimizer):
         """As the first hook, so that users' hooks see all of it."""
         saved["state"] = copy.deepcopy(saved["state"])
         layout = self.term_registry.layout(self.param_groups)
-        ours = checkpoint.record(self.seed, self.steps, layout, self.tuner)
+        ours = checkpoint.record(self.seed, self.steps, layout, self.adapter)
         saved["param_groups"][0][checkpoint.KEY] = ours
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -138,11 +142,11 @@ class SPLASampler(torch.optim.Optimizer):
         checkpoint.load_terms(saved, layout)
         for group, own in zip(groups, self.param_groups, strict=True):
             group.update({key: own[key] for key in ("params", "param_names") if key in own})
-        self.__setstate__({"state": defaultdict(dict), "param_groups": groups, "tuner": tuner})
+        self.__setstate__({"state": defaultdict(dict), "param_groups": groups, "adapter": tuner})
         states = checkpoint.parameter_states(state_dict)
         self.parameter_states.restore([p for _, p, _ in layout], states)
         self.seed, self.steps = saved["seed"], saved["steps"]
-        self.surroundings.note_loaded_seed()
+        self.observers.note_loaded_seed()
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
 
@@ -160,9 +164,9 @@ class SPLASampler(torch.optim.Optimizer):
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
-        if group.get("auto") and not self.tuner.warmup_steps:
-            self.tuner.warmup_steps = DEFAULT_WARMUP
-        self.surroundings.keys.check(group)
+        if group.get("auto") and not self.adapter.warmup_steps:
+            self.adapter.warmup_steps = DEFAULT_WARMUP
+        self.observers.keys.check(group)
 
     def register(self, term: ProxTerm, params: Any = None) -> ProxTerm:
         """Apply `term`, after those already registered, to each of `params`; and return it.
@@ -191,27 +195,27 @@ class SPLASampler(torch.optim.Optimizer):
             warnings.warn(NOTHING_TRAINABLE, SamplingWarning, stacklevel=5)
         moves = any(rule.lr != 0 for rule in rules.values())
         if moves:
-            self.seed = self.surroundings.common_seed(groups, self.seed, self.steps)
-            self.surroundings.before_move(groups)
+            self.seed = self.observers.common_seed(groups, self.seed, self.steps)
+            self.observers.before_move(groups)
         diverged = []
         with torch.no_grad():
             for stream, name, p, group in trainable:
                 key = Key(self.seed, self.steps, stream)
                 if not self._move(name, p, rules[id(group)], bool(group.get("auto")), key):
                     diverged.append(name)
-            self.tuner.end_step()
+            self.adapter.end_step()
         self.steps += moves
         if diverged:
             raise DivergenceError.at(self.steps, diverged[0])
         if moves:
-            self.surroundings.after_move(groups)
+            self.observers.after_move(groups)
 
     def _move(self, name: str, p: Tensor, rule: Rule, is_auto: bool, key: Key) -> bool:
         """Step one parameter. False if it was seen not to be finite."""
         states, terms, padding = (
             self.parameter_states,
             self.term_registry.terms[p],
-            self.surroundings.padding,
+            self.observers.padding,
         )
         x = states.position(p)
         velocity = states.get(p, "velocity") if is_auto or rule.momentum is not None else None
@@ -220,14 +224,14 @@ class SPLASampler(torch.optim.Optimizer):
             return True
         grad, shared = gradient(p, x), None
         if is_sharded(p):
-            shard = self.surroundings.shards[p] = self.surroundings.shards.get(p) or Shard(p)
+            shard = self.observers.shards[p] = self.observers.shards.get(p) or Shard(p)
             key, terms = key._replace(offset=shard.offset), shard.terms(terms)
             shared = (as_real(p).numel(), shard.total)
-        if (watched := self.surroundings.before_prox) is not None:
+        if (watched := self.observers.before_prox) is not None:
             watched[name] = integrators.before_prox(x, grad, rule, key)[0]
         with padding.holding(p, x, grad) if p in padding.rows else nullcontext():
             if velocity is not None and curvature is not None:
-                finite = self.tuner.move(x, grad, (velocity, curvature), terms, rule, key, shared)
+                finite = self.adapter.move(x, grad, (velocity, curvature), terms, rule, key, shared)
             else:
                 finite = integrators.step_(x, grad, velocity, terms, rule, key)
         states.write_back(p, x)
@@ -253,8 +257,8 @@ class SPLASampler(torch.optim.Optimizer):
         collector = DrawCollector(chain, warmup_steps, thin, max_bytes, folder)
         if chain.is_auto and chain.has_hidden_layers and self.param_groups[0]["num_data"] is None:
             warn_of_a_sum()
-        self.surroundings.padding.note(module.modules() if module is not None else ())
-        self.surroundings.collectors.append(collector)
+        self.observers.padding.note(module.modules() if module is not None else ())
+        self.observers.collectors.append(collector)
         return collector
 
     def sample(

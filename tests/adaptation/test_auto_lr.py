@@ -134,7 +134,7 @@ def test_a_run_resumes_bit_for_bit(stop, dtype):
         target.load_state_dict(state)
     steps(resumed, loss, 60 - stop)
     torch.testing.assert_close(twin.state_dict(), net.state_dict(), rtol=0, atol=0)
-    assert resumed.tuner.state_dict() == pickle.loads(pickle.dumps(sampler)).tuner.state_dict()
+    assert resumed.adapter.state_dict() == pickle.loads(pickle.dumps(sampler)).adapter.state_dict()
     assert "curvature" not in sampler.state[net[2].bias]
 
 

@@ -160,7 +160,7 @@ def every_kind_of_launch():
         ).step()
         term.subgradient_chains(x.detach().double()[None])
     sampler = SPLASampler([x], terms=[L1(center=torch.ones(71, 20))], warmup_steps=8)
-    sampler.tuner.end_step = lambda: None
+    sampler.adapter.end_step = lambda: None
     for _ in range(5):
         sampler.step()
 

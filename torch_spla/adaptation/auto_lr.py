@@ -52,7 +52,7 @@ def _rounded_rms(squares: float, count: int) -> float:
     return 2 ** (round(16 * math.log2(rms)) / 16) if math.isfinite(rms) else 1.0
 
 
-class Tuner:
+class AutoLRAdapter:
     """Call `move` for each parameter, and then `end_step`. Parameters are known by their stream."""
 
     def __init__(self, warmup_steps: int) -> None:
@@ -192,7 +192,7 @@ class Tuner:
         return {"warmup_steps": self.warmup_steps, "gain": self.gain, "records": records}
 
     @classmethod
-    def from_state(cls, saved: dict[str, Any]) -> "Tuner":
+    def from_state(cls, saved: dict[str, Any]) -> "AutoLRAdapter":
         tuner = cls(int(saved["warmup_steps"]))
         tuner.gain = float(saved["gain"])
         for stream, age, size, heat, readings, count in saved["records"]:

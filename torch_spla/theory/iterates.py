@@ -16,7 +16,7 @@ _PICKS = -1  # a stream that no parameter has, so that the picks are independent
 
 
 def _watched_step(chain: SamplerChain) -> dict[str, Tensor]:
-    with chain.sampler.surroundings.watching_before_prox() as seen:
+    with chain.sampler.observers.watching_before_prox() as seen:
         chain.step(None)
     return seen
 

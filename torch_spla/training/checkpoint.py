@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..adaptation.auto_lr import Tuner
+from ..adaptation.auto_lr import AutoLRAdapter
 from ..terms.base import ProxTerm
 from .groups import Group, rule_of
 from .state import as_real
@@ -26,7 +26,7 @@ def _describe(p: Tensor, terms: Sequence[ProxTerm]) -> dict[str, list[Any]]:
     return {"shape": list(p.shape), "terms": [type(term).__name__ for term in terms]}
 
 
-def record(seed: int, steps: int, layout: Layout, tuner: Tuner) -> dict[str, Any]:
+def record(seed: int, steps: int, layout: Layout, tuner: AutoLRAdapter) -> dict[str, Any]:
     """In the lowest version that holds it."""
     return {
         **({"version": 2, "tuner": tuner.state_dict()} if tuner.warmup_steps else {"version": 1}),
@@ -72,9 +72,11 @@ def checked(state_dict: Any, group_sizes: list[int], layout: Layout) -> dict[str
     return saved
 
 
-def tuner_of(saved: Mapping[str, Any]) -> Tuner:
+def tuner_of(saved: Mapping[str, Any]) -> AutoLRAdapter:
     try:
-        return Tuner.from_state(saved["tuner"]) if saved["version"] > 1 else Tuner(0)
+        return (
+            AutoLRAdapter.from_state(saved["tuner"]) if saved["version"] > 1 else AutoLRAdapter(0)
+        )
     except (KeyError, TypeError, ValueError) as error:
         raise _misfit("the state of its tuning is damaged") from error
 

@@ -11,9 +11,9 @@ from ..mcmc.chains import Sites, require_finite
 from ..posterior.draws import DrawStore
 from ..posterior.folder import DrawFolder, read
 from ..posterior.result import Posterior, warn_of
-from .habits import warn_of_dropout
+from .parameter_chains import ParameterChains
+from .pitfalls import warn_of_dropout
 from .tallies import Tallies
-from .tuned_chains import TunedChains
 
 VERSION = 1
 _BY_HAND = "For a network, leave lr out: the sampler then finds its steps, and checks what matters."
@@ -25,7 +25,7 @@ class DrawCollector:
 
     def __init__(
         self,
-        chain: TunedChains,
+        chain: ParameterChains,
         warmup_steps: int,
         thin: int,
         max_bytes: int,
@@ -99,7 +99,7 @@ class DrawCollector:
         self.active = False
 
     def _warmup_in_all(self) -> int:
-        return max(self._warmup, self._chain.tuner.warmup_steps - self._chain.steps + self._steps)
+        return max(self._warmup, self._chain.adapter.warmup_steps - self._chain.steps + self._steps)
 
     def _info(self, draws: int) -> dict[str, Any]:
         info = {"warmup_steps": self._warmup_in_all(), "steps": draws * self._thin}

@@ -8,17 +8,17 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-from ..adaptation.auto_lr import Tuner
+from ..adaptation.auto_lr import AutoLRAdapter
 from ..errors import DivergenceError
 from ..kernels.randomness import Key
 from ..kernels.updates import Rule
 from ..mcmc.chains import Sites, Sums, require_scalar
 from ..terms.base import ProxTerm
 from .collector import DrawCollector
-from .habits import PaddingRows
+from .parameter_chains import ParameterChains
+from .pitfalls import PaddingRows
 from .slots import Slots
 from .state import as_real
-from .tuned_chains import TunedChains
 
 Loss = Callable[[Any, Any], Tensor]
 # Parameters of one chain. Above these its own operations keep the device busy.
@@ -30,7 +30,7 @@ def _numbers(term: ProxTerm) -> list[float]:
     return [value for value in vars(term).values() if isinstance(value, float)]
 
 
-class ModuleChains(TunedChains):
+class ModuleChains(ParameterChains):
     """`module` is ours to change. `starts` has each chain's parameters and buffers."""
 
     def __init__(
@@ -47,7 +47,10 @@ class ModuleChains(TunedChains):
         self.module, self._of_batch, self._slots = module, loss, Slots(module)
         self._params = {n: p for n, p in module.named_parameters() if n in terms}
         self._batches, self._terms, self._rule, self.seed = batches, terms, rule, seed
-        self.tuner, self.streams = Tuner(warmup_steps), {n: i for i, n in enumerate(self._params)}
+        self.adapter, self.streams = (
+            AutoLRAdapter(warmup_steps),
+            {n: i for i, n in enumerate(self._params)},
+        )
         real = {name: as_real(starts[name]) for name in self._params}
         self.x = {n: x.to(torch.promote_types(x.dtype, torch.float32)) for n, x in real.items()}
         self.state = {n: (torch.zeros_like(x), torch.zeros_like(x)) for n, x in self.x.items()}
@@ -150,7 +153,7 @@ class ModuleChains(TunedChains):
         self._grads = dict(zip(self.x, self._in_turn(*batch), strict=True))
 
     def step(self, sums: Sums | None) -> None:
-        if self._learning and self.steps >= self.tuner.descent_steps:
+        if self._learning and self.steps >= self.adapter.descent_steps:
             self._learning = []
             for part in self.module.modules():
                 if isinstance(part, _RUNNING_STATISTICS):
@@ -165,11 +168,11 @@ class ModuleChains(TunedChains):
                 is_held = p in self._padding.rows
                 with self._padding.holding(p, x, grad) if is_held else nullcontext():
                     given = (self.state[name], self._terms[name], self._rule, key)
-                    if x.numel() and not self.tuner.move(x, grad, *given):
+                    if x.numel() and not self.adapter.move(x, grad, *given):
                         raise DivergenceError(
                             f"the chain diverged at step {self.steps + 1}: parameter {name!r} is "
                             "no longer finite. Check that the loss and its gradient are finite."
                         )
-            self.tuner.end_step()
+            self.adapter.end_step()
             self.steps += 1
             self.collector.after_step()

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import arguments
-from ..adaptation.auto_lr import Tuner
+from ..adaptation.auto_lr import AutoLRAdapter
 from ..kernels.randomness import Key, seeded
 from ..kernels.updates import Rule, normal_like
 from ..mcmc.chains import Sites
@@ -85,14 +85,14 @@ def sample_module(
     if folder is not None:
         draws = min(max(DEFAULT_MAX_BYTES // draw_bytes, _LEAST_ON_DISK), _DRAWS)
         _take_up(chains, Path(folder))
-    thin = max((num_steps - chains.tuner.warmup_steps) // draws, 1)
+    thin = max((num_steps - chains.adapter.warmup_steps) // draws, 1)
     collector = DrawCollector(chains, 0, thin, max(DEFAULT_MAX_BYTES, 2 * draw_bytes), folder)
     chains.collector = collector
     with (
         seeded(Key(seed, chains.steps, 0).derive(0), device),
         _ModuleRun(chains, progress, max(num_steps - chains.steps, 0)) as run,
     ):
-        if (left := chains.tuner.warmup_steps - chains.steps) > 0:
+        if (left := chains.adapter.warmup_steps - chains.steps) > 0:
             run.discard(left)
             if folder is not None:
                 _save_tuning(chains, Path(folder))
@@ -155,7 +155,7 @@ def _save_tuning(chains: ModuleChains, folder: Path) -> None:
         "format": _TUNING_FORMAT,
         "version": _TUNING_VERSION,
         "settings": chains.settings(),
-        "tuner": chains.tuner.state_dict(),
+        "tuner": chains.adapter.state_dict(),
         "sites": chains.x | chains.others,
         "curvature": {name: curvature for name, (_, curvature) in chains.state.items()},
     }
@@ -173,8 +173,8 @@ def _take_up(chains: ModuleChains, folder: Path) -> None:
     for key, ours in chains.settings().items():
         if saved["settings"][key] != ours:
             raise ValueError(f"folder {folder} holds a run with other {key}. Choose another.")
-    chains.tuner = Tuner.from_state(saved["tuner"])
-    chains.steps = entries[-1].step if entries else chains.tuner.warmup_steps
+    chains.adapter = AutoLRAdapter.from_state(saved["tuner"])
+    chains.steps = entries[-1].step if entries else chains.adapter.warmup_steps
     sites = saved["sites"] | (read(entries[-1].path)["sites"] if entries else {})
     for name, value in (chains.x | chains.others).items():
         value.copy_(sites[name])

@@ -11,15 +11,15 @@ from ..mcmc.chains import Sites, Sums, require_scalar
 from ..mcmc.integrators import potential_gradient
 from ..terms.stein import PotentialGradient
 from .groups import Group, each_parameter, rule_of
+from .parameter_chains import ParameterChains
 from .shards import is_sharded, whole
 from .state import as_real, gradient
-from .tuned_chains import TunedChains
 
 Loss = Callable[[], Tensor] | None
 NOTHING_TRAINABLE = "no parameter has requires_grad=True, so all are frozen and none is sampled"
 
 
-class SamplerChain(TunedChains):
+class SamplerChain(ParameterChains):
     """With a `module`, sites take its names."""
 
     def __init__(self, sampler: Any, loss: Loss, module: nn.Module | None = None) -> None:
@@ -43,7 +43,7 @@ class SamplerChain(TunedChains):
     # Read through, since loading a state replaces them.
     steps = property(lambda self: self.sampler.steps)
     seed = property(lambda self: self.sampler.seed)
-    tuner = property(lambda self: self.sampler.tuner)
+    adapter = property(lambda self: self.sampler.adapter)
 
     def _groups(self) -> dict[str, Group]:
         groups = [group for _, _, group in each_parameter(self.sampler.param_groups)]
@@ -61,7 +61,7 @@ class SamplerChain(TunedChains):
         return {name: value.detach()[None] for name, value in named if value.is_floating_point()}
 
     def problems(self) -> list[str]:
-        return [*self.sampler.surroundings.clipping.problems, *super().problems()]
+        return [*self.sampler.observers.clipping.problems, *super().problems()]
 
     def positions(self) -> Sites:
         states = self.sampler.parameter_states

@@ -6,15 +6,15 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..adaptation.auto_lr import Tuner
+from ..adaptation.auto_lr import AutoLRAdapter
 from ..mcmc.chains import Chains, Sites
 from ..posterior.sums import Estimates, Statistics
 from ..terms.stein import PotentialGradient
 
 
-class TunedChains(Chains):
+class ParameterChains(Chains):
     seed: int
-    tuner: Tuner
+    adapter: AutoLRAdapter
     streams: dict[str, int]  # of each site
     module: nn.Module | None
 
@@ -53,11 +53,11 @@ class TunedChains(Chains):
 
     def describe(self) -> dict[str, Any]:
         info = super().describe()
-        if (heat := self.tuner.temperature()) is not None:
+        if (heat := self.adapter.temperature()) is not None:
             info["kinetic_temperature"] = heat
         if self.is_auto and self.has_hidden_layers:
             info["sites_are_judged"] = False
         return info
 
     def problems(self) -> list[str]:
-        return self.tuner.problems({stream: name for name, stream in self.streams.items()})
+        return self.adapter.problems({stream: name for name, stream in self.streams.items()})

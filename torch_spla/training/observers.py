@@ -7,13 +7,13 @@ from torch import Tensor
 
 from .collector import DrawCollector
 from .groups import Group, each_parameter
-from .habits import ClippingWatch, GroupKeys, PaddingRows
+from .pitfalls import ClippingWatch, GroupKeys, PaddingRows
 from .replicas import Replicas
 from .shards import Shard
 from .state import as_real
 
 
-class Surroundings:
+class StepObservers:
     def __init__(self, seed_was_chosen: bool) -> None:
         self.seed_was_chosen = seed_was_chosen
         self.collectors: list[DrawCollector] = []

@@ -19,7 +19,7 @@ def test_blocks_equal_single_draws(shape, size):
             single_sums.add_draw(draw)
         blocked.add_block({"x": block}, len(block))
         blocked_sums.add_draws(block)
-        assert (single.seen, single.stride) == (blocked.seen, blocked.stride)
+        assert (single.seen, single.thinning) == (blocked.seen, blocked.thinning)
         assert torch.equal(single.stored()["x"], blocked.stored()["x"])
     assert single_sums.draws == blocked_sums.draws
     torch.testing.assert_close(single_sums.first, blocked_sums.first)

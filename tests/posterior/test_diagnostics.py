@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from torch_spla import Posterior, SamplingWarning
 from torch_spla.posterior import diagnostics, mixing
-from torch_spla.posterior.result import warn_of
+from torch_spla.posterior.result import contents_of, warn_of
+from torch_spla.posterior.storage import portable
 from torch_spla.posterior.sums import Statistics
 from torch_spla.training.gathering import merge
 
@@ -25,11 +26,11 @@ def with_rejections(draws):
     return draws.gather(1, latest[..., None].expand_as(draws))
 
 
-def posterior_of(draws, stride=1, bias=1.0, run_problems=(), **info):
+def posterior_of(draws, thinning=1, bias=1.0, run_problems=(), **info):
     std, means = draws.std((0, 1)), draws.mean(1)
     error = (means - means.mean(0)).square().mean(0).div(len(draws) - 1).sqrt() / std
     site = Statistics(means.mean(0), std, error, torch.full_like(std, bias), 0.01 + 0 * std)
-    return Posterior({"x": draws[:, ::stride]}, {"x": site}, draws.shape[1], info, run_problems)
+    return Posterior({"x": draws[:, ::thinning]}, {"x": site}, draws.shape[1], info, run_problems)
 
 
 def assert_equals_arviz(draws):
@@ -88,7 +89,7 @@ def test_ess_from_chain_means_is_that_of_the_process():
 
 
 @pytest.mark.parametrize(
-    ("rho", "shape", "stride"),
+    ("rho", "shape", "thinning"),
     [
         (0.1, (1, 200, 3), 1),
         (0.5, (32, 100, 10), 1),
@@ -97,14 +98,14 @@ def test_ess_from_chain_means_is_that_of_the_process():
         (0.5, (16, 200, 300), 50),
     ],
 )
-def test_sound_runs_have_no_problems(rho, shape, stride):
+def test_sound_runs_have_no_problems(rho, shape, thinning):
     for seed in range(10):
-        assert posterior_of(autoregressive(rho, *shape, seed), stride).problems() == []
+        assert posterior_of(autoregressive(rho, *shape, seed), thinning).problems() == []
 
 
-@pytest.mark.parametrize(("chains", "stride"), [(1, 1), (1, 4), (8, 4)])
-def test_a_slow_run_has_a_low_ess(chains, stride):
-    problems = posterior_of(autoregressive(0.99, chains, 400, 3), stride).problems()
+@pytest.mark.parametrize(("chains", "thinning"), [(1, 1), (1, 4), (8, 4)])
+def test_a_slow_run_has_a_low_ess(chains, thinning):
+    problems = posterior_of(autoregressive(0.99, chains, 400, 3), thinning).problems()
     assert any("(ESS) of 'x' is low" in problem for problem in problems)
 
 
@@ -123,11 +124,11 @@ def test_lingering_in_a_tail_is_a_problem():
     assert ["tail ESS of 'x'" in problem for problem in posterior_of(draws).problems()] == [True]
 
 
-@pytest.mark.parametrize(("chains", "strays", "stride"), [(2, 1, 1), (32, 1, 1), (16, 8, 4)])
-def test_chains_in_different_modes_are_named(chains, strays, stride):
+@pytest.mark.parametrize(("chains", "strays", "thinning"), [(2, 1, 1), (32, 1, 1), (16, 8, 4)])
+def test_chains_in_different_modes_are_named(chains, strays, thinning):
     draws = autoregressive(0.5, chains, 100, 50)
     draws[:strays, :, 7] += 10
-    problem = posterior_of(draws, stride).problems()[0]
+    problem = posterior_of(draws, thinning).problems()[0]
     assert "chains disagree on 'x'" in problem and "different modes" in problem
 
 
@@ -151,7 +152,7 @@ def test_run_problems_survive_merging_and_splitting():
         posterior_of(torch.randn(4, 200, 3), run_problems=["all", f"only {rank}"], divergences=2)
         for rank in range(2)
     ]
-    merged = merge([Posterior(*part._contents()) for part in parts])
+    merged = merge([Posterior(*portable(contents_of(part))) for part in parts])
     assert merged.problems() == ["all", "only 0", "only 1"] and merged.info["divergences"] == 4
     merged.info |= {"graph_sizes": [1, 2], "lam": 1.0}
     assert [part.problems() for part in merged.split_by_graph()] == [merged.problems()] * 2

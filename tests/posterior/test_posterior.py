@@ -41,7 +41,7 @@ def test_the_store_stays_even_and_within_its_budget(capacity, draws):
     for number in range(1, draws + 1):
         store.add({"x": torch.tensor([float(number)])})
     kept = store.stored()["x"][0].tolist()
-    assert kept == list(range(store.stride, draws + 1, store.stride))
+    assert kept == list(range(store.thinning, draws + 1, store.thinning))
     assert min(draws, max(1, capacity // 2)) <= len(kept) <= capacity
 
 

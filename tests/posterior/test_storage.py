@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from torch_spla import L1, Posterior, sample
+from torch_spla.posterior.result import contents_of
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -115,7 +116,7 @@ def test_a_flipped_bit_is_refused_or_harmless(tmp_path, has_checksum):
         else:
             assert not has_checksum
             torch.testing.assert_close(
-                loaded._contents()[:2], original._contents()[:2], equal_nan=True
+                contents_of(loaded)[:2], contents_of(original)[:2], equal_nan=True
             )
 
 

@@ -112,7 +112,7 @@ class TrendChains(Chains):
             self.kernel.store_in(memory["x"], problem.offset, problem.unit)
         if store is not None and self.coefficients is None:
             store.make_room(count)
-            stride = store.stride
+            stride = store.thinning
         redraws = bool(self.scales) and not self.holds_scales
         in_kernel = redraws and self.coefficients is None
         bias_check_every = (

@@ -8,7 +8,7 @@ import torch
 
 from .. import arguments
 from ..inputs.graphs import Graph
-from ..posterior.result import Posterior
+from ..posterior.result import Posterior, contents_of
 from ..posterior.sums import Statistics
 from ..run.options import is_auto
 from .scales import is_prior
@@ -60,12 +60,13 @@ def split_columns(graph: Graph, y: Any, **others: Any) -> list[dict[str, Any]] |
 def stack_columns(parts: Sequence[Posterior]) -> Posterior:
     """One posterior whose sites end in a dimension for the columns."""
     kept = min(part.num_draws for part in parts)
+    contents = [contents_of(part) for part in parts]
     draws, statistics = {}, {}
     for name in parts[0].mean:
         evenly = [torch.linspace(0, part.num_draws - 1, kept).round().long() for part in parts]
-        stored = zip((part._draws[name] for part in parts), evenly, strict=True)
+        stored = zip((part.draws[name] for part in contents), evenly, strict=True)
         draws[name] = torch.stack([values[:, slots] for values, slots in stored], -1)
-        fields = zip(*(part._statistics[name] for part in parts), strict=True)
+        fields = zip(*(part.statistics[name] for part in contents), strict=True)
         statistics[name] = Statistics(*(torch.stack(field, -1) for field in fields))
     info = dict(parts[0].info)
     info |= {key: sum(part.info[key] for part in parts) for key in ("steps", "warmup_steps")}
@@ -75,7 +76,7 @@ def stack_columns(parts: Sequence[Posterior]) -> Posterior:
         info["intervals"] = {name: [found.get(name) for found in intervals] for name in names}
     problems = [
         f"in column {column} of y: {problem}"
-        for column, part in enumerate(parts)
-        for problem in part._run_problems
+        for column, part in enumerate(contents)
+        for problem in part.run_problems
     ]
-    return Posterior(draws, statistics, min(p._draws_seen for p in parts), info, problems)
+    return Posterior(draws, statistics, min(p.draws_seen for p in contents), info, problems)

@@ -7,6 +7,7 @@ import torch
 from .. import arguments
 from ..inputs import polygons
 from ..inputs.graphs import Graph
+from ..posterior.contents import Nodes, Outlines
 from ..terms.edge_list import checked_pairs
 
 
@@ -27,15 +28,15 @@ def _is_path(graph: Graph, size: int) -> bool:
 
 def describe_nodes(
     graph: Graph, given: dict[str, Any], likelihood: str, names: dict[str, list[Any]]
-) -> dict[str, Any]:
+) -> Nodes:
     """Plain values and copies of tensors: see docs/formats.md."""
     sizes = given["trials"] if given["exposure"] is None else given["exposure"]
     arrays = {"y": given["y"], "sizes": sizes, "covariates": given["covariates"]}
     if getattr(graph.positions, "shape", ())[1:] == (2,):
         arrays["coordinates"] = graph.positions
-    nodes: dict[str, Any] = {"likelihood": likelihood}
-    for name, value in arrays.items():
-        if value is not None:
+    nodes = Nodes(likelihood=likelihood)
+    for name in ("y", "sizes", "covariates", "coordinates"):
+        if (value := arrays.get(name)) is not None:
             nodes[name] = arguments.real_tensor(name, value).detach().to("cpu", copy=True)
     nodes["is_path"] = _is_path(graph, len(nodes["y"]))
     nodes["names"] = {name: [*map(_plain, labels)] for name, labels in names.items()}
@@ -44,7 +45,10 @@ def describe_nodes(
         nodes["ids"] = list(graph.ids) if is_plain else [*map(_plain, graph.ids)]
     if graph.geometry is not None:
         rings = polygons.outlines(graph.geometry)
-        nodes["outlines"] = {
-            k: v if k == "degrees" else torch.from_numpy(v) for k, v in rings.items()
-        }
+        nodes["outlines"] = Outlines(
+            points=torch.from_numpy(rings["points"]),
+            lengths=torch.from_numpy(rings["lengths"]),
+            owners=torch.from_numpy(rings["owners"]),
+            degrees=rings["degrees"],
+        )
     return nodes

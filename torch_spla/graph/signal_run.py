@@ -10,7 +10,7 @@ from ..errors import DivergenceError
 from ..kernels.edges import list_neighbours
 from ..kernels.threads import meanwhile
 from ..kernels.trend_operands import CHAINS
-from ..posterior.result import Posterior
+from ..posterior.result import Posterior, contents_of
 from ..posterior.sums import Statistics
 from ..run.loop import SamplingLoop
 from ..run.options import Options
@@ -72,11 +72,12 @@ def sample_first(
 
 
 def _whole(own: Posterior, part: Part, shape: torch.Size, device: torch.device) -> Posterior:
-    draws, sites = dict(own._draws), dict(own._statistics)
+    contents = contents_of(own)
+    draws, sites = dict(contents.draws), dict(contents.statistics)
     x = part.whole(draws["x"].permute(2, 1, 0)).permute(2, 1, 0)
     draws["x"] = x.unflatten(2, shape)
     sites["x"] = Statistics(*(part.whole(field).view(shape) for field in sites["x"]))
     sites = {
         name: Statistics(*(field.to(device) for field in site)) for name, site in sites.items()
     }
-    return Posterior(draws, sites, own._draws_seen, own.info, own._run_problems)
+    return Posterior(*contents._replace(draws=draws, statistics=sites))

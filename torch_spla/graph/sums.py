@@ -6,14 +6,14 @@ from torch import Tensor
 
 from ..kernels import trend_operands as op
 from ..kernels.trend import TrendKernel
-from ..posterior.sums import Estimates, TensorSums, spread_stride
+from ..posterior.sums import Estimates, TensorSums, spread_spacing
 
 _USEFUL_ERROR = 0.5  # of a node's bias check
 
 
 def _add(sums: TensorSums, draws: Tensor) -> None:
     if not sums.draws:  # the host had not seen the site when the sums were made
-        sums.centre = draws[-1].mean(0).to(sums.centre)
+        sums.recentre(draws[-1])
     sums.add_draws(draws)
 
 
@@ -35,7 +35,7 @@ class TrendSums:
             self._waiting.append((sums, draws))
 
     def _read(self) -> list[np.ndarray]:
-        m, every = self._kernel.memory, spread_stride(self._kernel.size)
+        m, every = self._kernel.memory, spread_spacing(self._kernel.size)
         across = self._kernel.backend.across_chains(m.sums.view(-1, op.CHAINS))
         parts = [*across, m.moments, m.nodes[:, op.CENTRE], m.sums[op.FIRST, ::every]]
         if not m.sums.is_cpu:

@@ -15,7 +15,7 @@ from ..inputs.labels import from_columns, is_labelled, join_all
 from ..kernels.backend import TORCH, backend_for, uses_numba
 from ..kernels.threads import pool_only
 from ..memory import require_memory
-from ..posterior.result import Posterior, warn_of
+from ..posterior.result import Posterior, contents_of, warn_of
 from ..run.options import AUTO, Options
 from .columns import split_columns, stack_columns
 from .nodes import describe_nodes
@@ -163,8 +163,8 @@ def _by_label(
     """Results and errors speak of nodes and columns as the user does."""
 
     def tag(posterior: Posterior) -> Posterior:
-        posterior._nodes = describe_nodes(graph, given, likelihood, names)
-        return posterior
+        nodes = describe_nodes(graph, given, likelihood, names)
+        return Posterior(*contents_of(posterior)._replace(nodes=nodes))
 
     try:
         yield tag
@@ -175,7 +175,7 @@ def _by_label(
             if error.column is not None and "covariates" in names:
                 error.labels["column"] = repr(names["covariates"][error.column])
         if (so_far := getattr(error, "posterior", None)) is not None:
-            tag(so_far)
+            error.posterior = tag(so_far)  # type: ignore[attr-defined]
         raise
 
 

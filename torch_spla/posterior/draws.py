@@ -11,7 +11,7 @@ DEFAULT_MAX_BYTES = 2**30
 
 
 class DrawStore:
-    """Keeps every `stride`-th draw on the CPU, and doubles the stride whenever it is full.
+    """Keeps one draw in every `thinning` on the CPU, and doubles `thinning` when it is full.
 
     `like` has one draw `[chains, ...]` of each site. `expected` is the number of draws to come,
     and `limit` the most worth keeping, where they are known.
@@ -28,13 +28,21 @@ class DrawStore:
         self.capacity = min(arguments.count("max_bytes", max_bytes) // each, expected or limit)
         if self.capacity == 0:
             raise ValueError(f"max_bytes={max_bytes} cannot hold one draw, which takes {each}")
-        self.stride = 1 if expected is None else -(-expected // self.capacity)
+        self.thinning = 1 if expected is None else -(-expected // self.capacity)
         self.seen = 0
         # The system backs these pages only when a draw is written to them.
         self.buffers = {
             name: torch.empty(len(x), self.capacity, *x.shape[1:], dtype=x.dtype, device="cpu")
             for name, x in like.items()
         }
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Earlier releases pickled `thinning` as `stride`."""
+        vars(self).update({"thinning" if key == "stride" else key: v for key, v in state.items()})
+
+    def thin_at_least(self, thinning: int) -> None:
+        """Raise the thinning. Call it before the first draw is added."""
+        self.thinning = max(self.thinning, thinning)
 
     def chains_innermost(self, name: str, device: torch.device) -> Tensor:
         """Before any draw: lay a site out as `[slots, elements, chains]`, for a kernel to fill."""
@@ -44,15 +52,15 @@ class DrawStore:
         return memory.view(self.capacity, -1, chains)
 
     def make_room(self, coming: int) -> None:
-        while (self.seen + coming) // self.stride > self.capacity:
+        while (self.seen + coming) // self.thinning > self.capacity:
             for buffer in self.buffers.values():
-                for slot in range(self.seen // self.stride // 2):
+                for slot in range(self.seen // self.thinning // 2):
                     buffer[:, slot] = buffer[:, 2 * slot + 1]
-            self.stride *= 2
+            self.thinning *= 2
 
     def add(self, draw: Mapping[str, Tensor]) -> None:
         self.make_room(1)
-        slot, skipped = divmod(self.seen + 1, self.stride)
+        slot, skipped = divmod(self.seen + 1, self.thinning)
         if not skipped:
             for name, x in draw.items():
                 self.buffers[name][:, slot - 1] = x
@@ -61,25 +69,25 @@ class DrawStore:
     def add_block(self, draws: Mapping[str, Tensor], count: int) -> None:
         """Add `[count, chains, ...]` of each site that no kernel has stored."""
         self.make_room(count)
-        slot, skipped = divmod(self.seen, self.stride)
+        slot, skipped = divmod(self.seen, self.thinning)
         self.seen += count
         for name, x in draws.items():
-            kept = x[self.stride - 1 - skipped :: self.stride].transpose(0, 1)
-            self.buffers[name][:, slot : self.seen // self.stride] = kept
+            kept = x[self.thinning - 1 - skipped :: self.thinning].transpose(0, 1)
+            self.buffers[name][:, slot : self.seen // self.thinning] = kept
 
-    def restore(self, stored: Mapping[str, Tensor], stride: int, seen: int) -> None:
-        count = seen // stride
+    def restore(self, stored: Mapping[str, Tensor], thinning: int, seen: int) -> None:
+        count = seen // thinning
         if count > self.capacity:
             raise ValueError(f"its {count} draws do not fit in max_bytes")
         if any(stored[name].shape != kept[:, :count].shape for name, kept in self.buffers.items()):
             raise ValueError("its draws are damaged")
         for name, kept in self.buffers.items():
             kept[:, :count] = stored[name]
-        self.stride, self.seen = stride, seen
+        self.thinning, self.seen = thinning, seen
 
     def views(self) -> dict[str, Tensor]:
         """Of shape `[chains, draws, ...]`, wherever they are."""
-        return {name: kept[:, : self.seen // self.stride] for name, kept in self.buffers.items()}
+        return {name: kept[:, : self.seen // self.thinning] for name, kept in self.buffers.items()}
 
     def stored(self) -> dict[str, Tensor]:
         return {name: kept.cpu() for name, kept in self.views().items()}

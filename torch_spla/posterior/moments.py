@@ -1,5 +1,7 @@
 """The mean and the sd of each element, in eight bytes. For tensors too large for `sums`."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor
 
@@ -16,6 +18,16 @@ class Moments:
         self.mean = like[0].to("cpu", dtype, copy=True, memory_format=torch.contiguous_format)
         self.squares = torch.zeros_like(self.mean)
         self.count = 0
+
+    def state_dict(self) -> dict[str, object]:
+        """The attributes, not copied."""
+        return dict(vars(self))
+
+    @classmethod
+    def from_state_dict(cls, state: Mapping[str, object]) -> "Moments":
+        moments = cls.__new__(cls)
+        vars(moments).update(state)
+        return moments
 
     def add_draw(self, x: Tensor) -> None:
         self.count += len(x)

@@ -12,6 +12,7 @@ from torch import Tensor
 from .. import arguments
 from ..errors import SamplingWarning
 from . import diagnostics, display, folder, frames, mixing, storage
+from .contents import Contents, Info, Nodes
 from .moments import Moments
 from .summary import Summary
 from .sums import MIN_GROUPS, Statistics
@@ -30,7 +31,8 @@ class Posterior:
         info: the run's length and settings, as plain values.
     """
 
-    _nodes: Mapping[str, Any] = {}  # these two are missing from a pickle of release 0.1
+    # Defaults for pickles of release 0.1, which lack these two.
+    _nodes: Nodes = Nodes()
     _run_problems: tuple[str, ...] = ()
 
     def __init__(
@@ -38,16 +40,12 @@ class Posterior:
         draws: Mapping[str, Tensor],
         statistics: Mapping[str, Statistics],
         draws_seen: int,
-        info: Mapping[str, Any],
+        info: Info,
         run_problems: Sequence[str] = (),
-        nodes: Mapping[str, Any] | None = None,
+        nodes: Nodes | None = None,
     ) -> None:
-        """Posteriors come from a run or from `load`; these arguments are not public.
-
-        `run_problems` are what only the run knew, such as a spent budget or divergences.
-        `nodes` has a graph's ids, data and places.
-        """
-        self._nodes = dict(nodes or {})
+        """Not public: posteriors come from a run or from `load`. See `Contents`."""
+        self._nodes = nodes.copy() if nodes else Nodes()
         self._run_problems = tuple(run_problems)
         self._draws, self._statistics, self._draws_seen = draws, dict(statistics), draws_seen
         self._ranked: dict[str, mixing.Mixing] = {}
@@ -132,10 +130,10 @@ class Posterior:
             lams = [v[graph] if isinstance(v, list) else v for v in (lams if count > 1 else [lams])]
             draws = {**self._draws, "x": self._draws["x"][:, :, rows]}
             sites = self._statistics | {"x": Statistics(*(v[rows] for v in self._statistics["x"]))}
-            nodes = {
-                key: v[rows] if isinstance(v, Tensor) and v.shape[:1] == (sum(sizes),) else v
-                for key, v in self._nodes.items()
-            }
+            nodes = self._nodes.copy()
+            for key in ("y", "sizes", "covariates", "coordinates"):
+                if key in nodes and nodes[key].shape[:1] == (sum(sizes),):
+                    nodes[key] = nodes[key][rows]
             own = info | {"lam": lams if count > 1 else lams[0]}
             parts.append(Posterior(draws, sites, self._draws_seen, own, self._run_problems, nodes))
         return parts
@@ -169,21 +167,7 @@ class Posterior:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the posterior atomically, as a file that `torch.load` opens with its defaults."""
-        contents = (self._draws, self._statistics, self._draws_seen, self.info)
-        storage.write(path, *contents, self._run_problems, self._nodes)
-
-    def _contents(self) -> tuple[Any, ...]:
-        """The constructor's arguments, compact and on the CPU."""
-        statistics = {n: Statistics(*(v.cpu() for v in s)) for n, s in self._statistics.items()}
-        draws = {name: kept.clone() for name, kept in self._draws.items()}
-        return (
-            draws,
-            statistics,
-            self._draws_seen,
-            storage.plain(self.info, "info"),
-            self._run_problems,
-            self._nodes,
-        )
+        storage.write(path, contents_of(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Posterior":
@@ -295,6 +279,18 @@ class Posterior:
                 for name, site in self.diagnostics().items()
             }
         )
+
+
+def contents_of(posterior: Posterior) -> Contents:
+    """Take a posterior apart, for the rest of the package. The tensors are shared, not copied."""
+    return Contents(
+        posterior._draws,
+        posterior._statistics,
+        posterior._draws_seen,
+        posterior.info,
+        posterior._run_problems,
+        posterior._nodes,
+    )
 
 
 def warn_of(problems: Sequence[str], stacklevel: int = 3) -> None:

@@ -4,13 +4,14 @@ import errno
 import hashlib
 import os
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, BinaryIO
 
 import torch
 from torch import Tensor
 
 from ..atomic import atomic_write
+from .contents import Contents, Nodes
 from .sums import Statistics
 
 FORMAT, VERSION = "torch_spla.Posterior", 2
@@ -112,15 +113,17 @@ def plain(value: Any, where: str) -> Any:
     raise TypeError(f"cannot save {where}: {type(value).__name__} is not a plain value or tensor")
 
 
-def write(
-    path: str | os.PathLike[str],
-    draws: Mapping[str, Tensor],
-    statistics: Mapping[str, Statistics],
-    draws_seen: int,
-    info: Mapping[str, Any],
-    run_problems: Sequence[str],
-    nodes: Mapping[str, Any],
-) -> None:
+def portable(contents: Contents) -> Contents:
+    """A compact copy on the CPU, to send to another process."""
+    return contents._replace(
+        draws={name: kept.clone() for name, kept in contents.draws.items()},
+        statistics={n: Statistics(*(v.cpu() for v in s)) for n, s in contents.statistics.items()},
+        info=plain(contents.info, "info"),
+    )
+
+
+def write(path: str | os.PathLike[str], posterior: Contents) -> None:
+    draws, statistics, draws_seen, info, run_problems, nodes = posterior
     sites = {name: {"draws": draws[name], **site._asdict()} for name, site in statistics.items()}
     contents = {"format": FORMAT, "version": 1, "draws_seen": draws_seen}
     contents |= {"sites": plain(sites, "sites"), "info": plain(info, "info")}
@@ -132,9 +135,7 @@ def write(
     save(path, contents)
 
 
-def read(
-    path: str | os.PathLike[str],
-) -> tuple[dict[str, Tensor], dict[str, Statistics], int, dict[str, Any], list[str], Any]:
+def read(path: str | os.PathLike[str]) -> Contents:
     contents = load(path, FORMAT, VERSION, "a saved Posterior")
     if contents["version"] == 1:
         contents["run_problems"] = []
@@ -149,6 +150,6 @@ def read(
         if not isinstance(run_problems, list) or not all(isinstance(p, str) for p in run_problems):
             raise KeyError("run_problems")
         seen, info, nodes = contents["draws_seen"], dict(contents["info"]), contents.get("nodes")
-        return draws, statistics, int(seen), info, run_problems, nodes
+        return Contents(draws, statistics, int(seen), info, run_problems, nodes or Nodes())
     except (KeyError, TypeError, AttributeError, ValueError) as error:
         raise ValueError(f"{path} is a damaged Posterior: it lacks {error}") from error

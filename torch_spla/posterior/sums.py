@@ -1,5 +1,6 @@
 """Running sums over a run, from which the moments and the bias check follow."""
 
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 import torch
@@ -12,10 +13,11 @@ from ..terms.stein import Field, PotentialGradient
 MIN_GROUPS = 8  # independent averages that a usable standard error needs
 SPREAD_ELEMENTS = 1024  # enough to see how the error varies from chain to chain
 _MAX_SEGMENTED = 2**14  # elements; the bias check's average over more needs no error bar
+_STORED_NAMES = {"gradients": "slopes", "_is_constrained": "_walled"}  # in state dicts
 _WALL_LEAN = 2.0  # sds that the check's centre moves towards a near wall; more adds noise
 
 
-class WallPart(NamedTuple):
+class BoundaryTerm(NamedTuple):
     """What walls add to the virial. It scales with the temperature, which sums do not know."""
 
     mean: Tensor
@@ -33,7 +35,7 @@ class Estimates(NamedTuple):
     virial: Tensor  # E[(x - m) * dU/dx], which equals the temperature at the target
     virial_squared_mcse: Tensor
     fisher: Tensor  # E[(dU/dx)^2], the average curvature of U
-    wall: WallPart | None = None  # under constraints `virial` includes this, for temperature 1
+    wall: BoundaryTerm | None = None  # under constraints `virial` includes this, for temperature 1
 
     def virial_at(self, temperature: float) -> tuple[Tensor, Tensor]:
         """The virial and its noise, for a run at this temperature."""
@@ -67,7 +69,7 @@ class Statistics(NamedTuple):
         return cls(*(field.to(torch.promote_types(dtype, torch.float32)) for field in fields))
 
 
-def spread_stride(elements: int) -> int:
+def spread_spacing(elements: int) -> int:
     """From one element of `spread_totals` to the next."""
     return max(-(-elements // SPREAD_ELEMENTS), 1)
 
@@ -111,13 +113,32 @@ class TensorSums:
         )
         self._marks: list[Tensor] = []  # `_virial` at the end of each segment
         self._segment_length = 1
-        self._walled = False  # if so, `_virial` is `[chains, 5, ...]`: see `_add_field`
+        self._is_constrained = False  # if so, `_virial` is `[chains, 5, ...]`: see `_add_field`
         self.centre, self.chains = wide.mean(0), len(x)
-        self.draws = self.slopes = 0
+        self.draws = self.gradients = 0
+
+    def __setstate__(self, state: Mapping[str, object]) -> None:
+        """Take a pickle's attributes or a `state_dict`, under their present or stored names."""
+        present = {stored: name for name, stored in _STORED_NAMES.items()}
+        vars(self).update({present.get(key, key): value for key, value in state.items()})
+
+    def state_dict(self) -> dict[str, object]:
+        """The attributes, not copied, under the names that checkpoints use."""
+        return {_STORED_NAMES.get(name, name): value for name, value in vars(self).items()}
+
+    @classmethod
+    def from_state_dict(cls, state: Mapping[str, object]) -> "TensorSums":
+        sums = cls.__new__(cls)
+        sums.__setstate__(state)
+        return sums
+
+    def recentre(self, x: Tensor) -> None:
+        """Centre the sums on the mean of `x[chains, ...]`. Call it before anything is added."""
+        self.centre = x.mean(0).to(self.centre)
 
     def spread_totals(self) -> Tensor:
         totals = self.first.reshape(self.chains, -1)
-        return totals[:, :: spread_stride(totals.shape[1])]
+        return totals[:, :: spread_spacing(totals.shape[1])]
 
     def add_draw(self, x: Tensor) -> None:
         offset = x.to(self.centre.dtype) - self.centre
@@ -134,8 +155,8 @@ class TensorSums:
 
     def add_gradient(self, x: Tensor, slope: PotentialGradient) -> None:
         self._add_products(x, slope)
-        self.slopes += 1
-        if self._segments > 1 and self.slopes % self._segment_length == 0:
+        self.gradients += 1
+        if self._segments > 1 and self.gradients % self._segment_length == 0:
             self._marks.append(self._virial.clone())
             if len(self._marks) == 2 * self._segments:
                 self._marks, self._segment_length = self._marks[1::2], 2 * self._segment_length
@@ -152,14 +173,14 @@ class TensorSums:
     def _add_field(self, offset: Tensor, field: Field) -> None:
         weight, slope, divergence = field
         parts = torch.stack([weight, slope, divergence, offset * slope, offset * divergence], 1)
-        if not self._walled:
-            self._virial, self._walled = self._virial.new_zeros(parts.shape), True
+        if not self._is_constrained:
+            self._virial, self._is_constrained = self._virial.new_zeros(parts.shape), True
         self._virial.add_(parts)
 
     def _groups(self) -> Tensor:
         """The averages of `_virial` over nearly independent parts of the run."""
         if not self._marks:
-            return self._virial / self.slopes
+            return self._virial / self.gradients
         segments = torch.stack([torch.zeros_like(self._virial), *self._marks]).diff(dim=0)
         return segments.flatten(0, 1) / self._segment_length
 
@@ -168,12 +189,12 @@ class TensorSums:
         square, variance_squared_mcse = _average(self.second, self.draws)
         total = self.draws * self.chains
         variance = (square - shift * shift).clamp_min(0) * (total / max(total - 1, 1))
-        virial = _average(self._virial, self.slopes)[0], _across_chains(self._groups())[1]
-        fisher = self._fisher.mean(0) / self.slopes
+        virial = _average(self._virial, self.gradients)[0], _across_chains(self._groups())[1]
+        fisher = self._fisher.mean(0) / self.gradients
         found = Estimates(
             self.centre + shift, variance, mean_squared_mcse, variance_squared_mcse, *virial, fisher
         )
-        return self._between_walls(found) if self._walled else found
+        return self._between_walls(found) if self._is_constrained else found
 
     def _between_walls(self, found: Estimates) -> Estimates:
         """Turn the averages of a field's parts into the virial, a ratio of two of them."""
@@ -194,7 +215,7 @@ class TensorSums:
         weights, virials, walls = centred(self._groups())
         errors = (virials - virial * weights) / weight, (walls - wall * weights) / weight
         noise, wall_noise, of_sum = (_across_chains(e)[1] for e in (*errors, torch.add(*errors)))
-        part = WallPart(wall, wall_noise, (of_sum - noise - wall_noise) / 2)
+        part = BoundaryTerm(wall, wall_noise, (of_sum - noise - wall_noise) / 2)
         return found._replace(virial=virial, virial_squared_mcse=noise, wall=part)
 
 

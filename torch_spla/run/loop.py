@@ -82,7 +82,7 @@ class SamplingLoop:
             self.goal, max(options.max_steps - first_step, _LEAST_STEPS)
         )
         store = DrawStore(draw, options.max_bytes, options.num_samples, limit)
-        store.stride = max(store.stride, stride)
+        store.thin_at_least(stride)
         run.start_keeping(store)
         run.progress.expect(more * chains.thin * (1 if is_fixed else 2))  # until the first check
         while True:

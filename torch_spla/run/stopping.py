@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ..posterior import diagnostics
-from ..posterior.sums import MIN_GROUPS, Estimates, RunningSums, spread_stride
+from ..posterior.sums import MIN_GROUPS, Estimates, RunningSums, spread_spacing
 
 _MAX_ESS, _MIN_ESS = 1500, 110  # for the worst of 100 elements, and of many thousands
 _ESS_A_CHAIN = 100  # the most that is asked, so that a few slow chains still end
@@ -85,7 +85,7 @@ class Goal:
         of_mean = site.mean_squared_mcse.cpu().numpy().reshape(-1) / variance
         of_sd = site.variance_squared_mcse.cpu().numpy().reshape(-1) / variance / variance / 2
         # Where few directions carry the error, the error of one run strays far from its average.
-        every = spread_stride(len(variance))
+        every = spread_spacing(len(variance))
         totals = sums.spread_totals().cpu().numpy()
         by_chain = ((totals - totals.mean(0)) ** 2 / variance[::every]).mean(1)
         margin = 1 + 2 * by_chain.std() / max(by_chain.mean(), 1e-30)

@@ -136,7 +136,7 @@ class DrawCollector:
         state = {"version": VERSION, "steps": self._steps, "settings": self._settings()}
         if isinstance(self._store, DrawStore):
             draws = {name: kept.clone() for name, kept in self._store.stored().items()}
-            state |= {"draws": draws, "stride": self._store.stride}
+            state |= {"draws": draws, "stride": self._store.thinning}
         return state | {"tallies": self._tallies.state_dict()}
 
     def _settings(self) -> dict[str, Any]:

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from ..posterior.result import Posterior, warn_of
+from ..posterior.result import Posterior, contents_of, warn_of
+from ..posterior.storage import portable
 from ..posterior.sums import Statistics
 
 
@@ -18,7 +19,7 @@ def gather_chains(posterior: Posterior, group: Any = None) -> Posterior:
     if not (dist.is_available() and dist.is_initialized()):
         raise RuntimeError("gather_chains needs torch.distributed.init_process_group first")
     parts: list[Any] = [None] * dist.get_world_size(group)
-    dist.all_gather_object(parts, posterior._contents(), group)
+    dist.all_gather_object(parts, portable(contents_of(posterior)), group)
     merged = merge([Posterior(*part) for part in parts])
     warn_of(merged.problems())
     return merged
@@ -28,7 +29,9 @@ def merge(parts: Sequence[Posterior]) -> Posterior:
     first = parts[0]
     if len(parts) == 1:
         return first
-    shapes = [({n: tuple(d.shape) for n, d in p._draws.items()}, p._draws_seen) for p in parts]
+    contents = [contents_of(part) for part in parts]
+    seen, nodes = contents[0].draws_seen, contents[0].nodes
+    shapes = [({n: tuple(d.shape) for n, d in p.draws.items()}, p.draws_seen) for p in contents]
     for rank, part in enumerate(parts):
         if shapes[rank] != shapes[0]:
             raise ValueError(
@@ -40,11 +43,9 @@ def merge(parts: Sequence[Posterior]) -> Posterior:
                     f"ranks {other} and {rank} hold the same chain. Independent chains need "
                     "different seeds, and no DDP."
                 )
-    draws = {name: torch.cat([part._draws[name] for part in parts]) for name in first.mean}
+    draws = {name: torch.cat([part.draws[name] for part in contents]) for name in first.mean}
     statistics = {
-        name: _pooled(
-            [part._statistics[name] for part in parts], first.num_chains, first._draws_seen
-        )
+        name: _pooled([part.statistics[name] for part in contents], first.num_chains, seen)
         for name in first.mean
     }
     info = dict(first.info)
@@ -52,8 +53,8 @@ def merge(parts: Sequence[Posterior]) -> Posterior:
         info["divergences"] = sum(counts)
     if "exact" in info:
         info["exact"] = all(part.info.get("exact") for part in parts)
-    run_problems = dict.fromkeys(problem for part in parts for problem in part._run_problems)
-    return Posterior(draws, statistics, first._draws_seen, info, list(run_problems), first._nodes)
+    run_problems = dict.fromkeys(problem for part in contents for problem in part.run_problems)
+    return Posterior(draws, statistics, seen, info, list(run_problems), nodes)
 
 
 def _pooled(sites: Sequence[Statistics], chains: int, length: int) -> Statistics:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from ..posterior.moments import Moments
-from ..posterior.result import Posterior
+from ..posterior.result import Posterior, contents_of
 from .slots import Slots
 from .state import as_real
 
@@ -125,4 +125,5 @@ def predictive_posterior(
         draws[name] = stacked.unflatten(0, (posterior.num_chains, -1))
         statistics[name] = moments.statistics()
     info = {key: value for key, value in posterior.info.items() if key != "sites_are_judged"}
-    return Posterior(draws, statistics, posterior.num_draws, info, posterior._run_problems)
+    run_problems = contents_of(posterior).run_problems
+    return Posterior(draws, statistics, posterior.num_draws, info, run_problems)

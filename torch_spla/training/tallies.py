@@ -68,14 +68,14 @@ class Tallies:
 
     def state_dict(self) -> dict[str, Any]:
         held: dict[str, Any] = {"moments": self._moments, "sums": self._sums}
-        state = {key: {name: vars(v) for name, v in sites.items()} for key, sites in held.items()}
+        state = {
+            key: {name: v.state_dict() for name, v in sites.items()} for key, sites in held.items()
+        }
         return copy.deepcopy(state) | {"draws": self.draws}
 
     def restored(self, state: Mapping[str, Any]) -> "Tallies":
         def rebuilt(kind: type[_Sums], fields: Mapping[str, Any]) -> _Sums:
-            site = kind.__new__(kind)
-            vars(site).update({key: _on_cpu(value) for key, value in fields.items()})
-            return site
+            return kind.from_state_dict({key: _on_cpu(value) for key, value in fields.items()})
 
         twin = Tallies(self._is_light, self._checks_bias)
         twin.draws = int(state["draws"])

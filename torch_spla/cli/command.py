@@ -22,7 +22,7 @@ from ..graph.trend import trend_filter
 from ..inputs.polygons import outlines
 from ..plots.graph import plot_posterior
 from ..posterior.fitted import MIN_DRAWS, fitted
-from ..posterior.result import Posterior
+from ..posterior.result import Posterior, contents_of
 from . import summary
 from .flags import MAP, PICTURE, TABLE, parse_arguments
 from .reading import read
@@ -96,7 +96,7 @@ def _run(args: argparse.Namespace) -> int:
 
     scales = ("sigma", "lam") if args.likelihood == "gaussian" else ("lam",)
     settings = ", ".join(summary.scale(posterior, key, getattr(args, key)) for key in scales)
-    found = fitted(posterior)
+    found = fitted(contents_of(posterior))
     summary.say(f"{settings}: {posterior.num_chains} chains in {seconds:.1f} s")
     if status == 0:
         lines = [summary.describe(posterior, found.sd), *summary.scale_intervals(posterior)]

@@ -53,7 +53,7 @@ def draw_graph(
     exceedance: np.ndarray | None = None,
     coordinates: np.ndarray | None = None,
     geographic: bool = False,
-    outlines: dict[str, Any] | None = None,
+    outlines: places.Outlines | None = None,
     label: str = "value",
     title: str = "",
 ) -> "Figure":
@@ -69,7 +69,7 @@ def draw_graph(
     if exceedance is not None:
         third = _Third(exceedance, "probability", "RdBu_r", True)
     placed = None if coordinates is None else places.on_map(coordinates)
-    if outlines is not None and len(outlines["points"]):
+    if outlines is not None and len(np.asarray(outlines["points"])):
         _draw_maps(figure, axes, *_polygon_painter(outlines), y, mean, third, label)
     elif coordinates is not None and placed is not None:
         points = places.project(coordinates[placed]) if geographic else coordinates[placed]
@@ -93,7 +93,7 @@ def _pixel_painter(points: np.ndarray) -> tuple[Painter, float]:
     return paint, nearest.shape[0] / nearest.shape[1]
 
 
-def _polygon_painter(outlines: dict[str, Any]) -> tuple[Painter, float]:
+def _polygon_painter(outlines: places.Outlines) -> tuple[Painter, float]:
     from matplotlib.collections import PathCollection
 
     paths, nodes, points = places.paths(outlines)

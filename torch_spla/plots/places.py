@@ -1,14 +1,21 @@
 """Where nodes go in a picture: their polygons, or the pixels nearest to them."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.path import Path
+
+# Polygons as rings: the arrays or tensors "points", "lengths" and "owners", and the flag "degrees".
+Outlines = Mapping[str, object]
 
 _MAP_PIXELS = 720
 _MAX_POINTS = 4000
 
 
-def paths(outlines: dict[str, Any]) -> tuple[list[Any], np.ndarray, np.ndarray]:
+def paths(outlines: Outlines) -> tuple[list["Path"], np.ndarray, np.ndarray]:
     """One Matplotlib path for each node that has rings, those nodes, and all the points."""
     from matplotlib.path import Path
 

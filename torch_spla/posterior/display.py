@@ -1,7 +1,8 @@
-"""A posterior in a notebook, and as a picture."""
+"""Displaying a posterior: the HTML table for notebooks, and the choice of plot."""
 
 import html
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -12,11 +13,12 @@ from ..plots.signal import draw_signal
 from ..plots.sites import draw_sites
 from ..plots.style import plain_text
 from . import mixing
+from .contents import Contents
 from .fitted import count_signals, fitted
 from .folder import StoredDraws
 
 if TYPE_CHECKING:
-    from .result import Posterior
+    from matplotlib.figure import Figure
 
 _MAX_ROWS = 30
 
@@ -28,37 +30,41 @@ class Head(NamedTuple):
     draws: Tensor  # [chains, draws, elements]
     mean: Tensor
     std: Tensor
-    left_out: int
+    left_out: int  # the number of other elements
 
 
-def _head(posterior: "Posterior", sites: list[str]) -> Head:
-    labels, parts, stored = [], [], posterior._draws
-    shown = sorted(sites[:_MAX_ROWS], key=lambda name: posterior.mean[name].numel())
+def _head(posterior: Contents, sites: list[str]) -> Head:
+    sizes = {name: site.mean.numel() for name, site in posterior.statistics.items()}
+    labels, parts, stored = [], [], posterior.draws
+    shown = sorted(sites[:_MAX_ROWS], key=lambda name: sizes[name])
     counts, room = {}, _MAX_ROWS
-    for place, name in enumerate(shown):  # small sites leave their room to the others
-        counts[name] = min(posterior.mean[name].numel(), room // (len(shown) - place))
+    for place, name in enumerate(shown):  # rows that a small site does not use go to the others
+        counts[name] = min(sizes[name], room // (len(shown) - place))
         room -= counts[name]
     for name in filter(counts.get, sites):
-        mean, std, count = posterior.mean[name], posterior.std[name], counts[name]
-        places = list(zip(np.ndindex(*mean.shape), range(count), strict=False))
-        labels += [f"{name}{list(at)}" if at else name for at, _ in places]
+        site, count = posterior.statistics[name], counts[name]
+        mean, std = site.mean, site.std
+        indices = list(zip(np.ndindex(*mean.shape), range(count), strict=False))
+        labels += [f"{name}{list(at)}" if at else name for at, _ in indices]
         if isinstance(stored, StoredDraws):
             draws = stored.first(name, count)
         else:
-            draws = torch.stack([stored[name][(..., *at)] for at, _ in places], -1)
+            draws = torch.stack([stored[name][(..., *at)] for at, _ in indices], -1)
         parts.append([v.cpu().double() for v in (draws, mean.ravel()[:count], std.ravel()[:count])])
-    total = sum(posterior.mean[name].numel() for name in sites)
+    total = sum(sizes[name] for name in sites)
     draws, mean, std = (torch.cat(column, -1) for column in zip(*parts, strict=True))
     return Head(labels, draws, mean, std, total - len(labels))
 
 
-def as_html(posterior: "Posterior") -> str:
-    head = _head(posterior, list(posterior.mean))
+def as_html(posterior: Contents, problems: Sequence[str]) -> str:
+    """The `problems`, and a table of the first few elements."""
+    head = _head(posterior, list(posterior.statistics))
+    num_chains, num_draws = head.draws.shape[:2]
     columns = {"mean": head.mean, "sd": head.std}
-    if posterior.num_draws:
+    if num_draws:
         ends = np.quantile(head.draws.numpy(), [0.025, 0.975], axis=(0, 1))
         columns |= {"2.5%": ends[0], "97.5%": ends[1]}
-    if posterior.num_draws and posterior.info.get("sites_are_judged", True):
+    if num_draws and posterior.info.get("sites_are_judged", True):
         r_hat, ess, _ = mixing.from_draws(head.draws)
         columns |= {"stored ESS": ess.round(), "R-hat": r_hat}
     rows = ["<tr><th></th>" + "".join(f"<th>{name}</th>" for name in columns)]
@@ -68,38 +74,35 @@ def as_html(posterior: "Posterior") -> str:
     more = f"<p>{head.left_out:,} more elements: see <code>summary()</code>.</p>" * bool(
         head.left_out
     )
-    problems = "".join(f"<li>{html.escape(problem)}</li>" for problem in posterior.problems())
-    verdict = (
-        f"<p><b>Problems</b></p><ul>{problems}</ul>" if problems else "<p>No problems found.</p>"
-    )
-    title = f"Posterior: {posterior.num_chains} chains of {posterior.num_draws} stored draws"
+    items = "".join(f"<li>{html.escape(problem)}</li>" for problem in problems)
+    verdict = f"<p><b>Problems</b></p><ul>{items}</ul>" if items else "<p>No problems found.</p>"
+    title = f"Posterior: {num_chains} chains of {num_draws} stored draws"
     return f"<p><b>{title}</b></p>{verdict}<table>{'</tr>'.join(rows)}</tr></table>{more}"
 
 
-def plot(posterior: "Posterior", sites: list[str] | None, column: int) -> Any:
+def plot(posterior: Contents, sites: list[str] | None, column: int) -> "Figure":
+    """The figure of `Posterior.plot`. The posterior must have stored draws."""
     from matplotlib import pyplot
 
-    if not posterior.num_draws:
-        raise ValueError("the run ended before it stored a draw, so there is nothing to plot")
-    if sites is not None or not posterior._nodes:
-        head = _head(posterior, sites or list(posterior.mean))
+    if sites is not None or not posterior.nodes:
+        head = _head(posterior, sites or list(posterior.statistics))
         with plain_text():
             return draw_sites(pyplot.figure(), head.labels, head.draws.numpy(), head.left_out)
-    nodes, count = posterior._nodes, count_signals(posterior)
+    nodes, count = posterior.nodes, count_signals(posterior)
     if column >= count:
         raise ValueError(f"column must be below {count}, the number of signals, got {column}")
-    found, name = fitted(posterior, column), nodes["names"].get("y", [None] * count)[column]
+    fit, name = fitted(posterior, column), nodes["names"].get("y", [None] * count)[column]
     label = "value" if name in (None, "None") else str(name)
-    label = label if found.overall is None else "rate" if label == "value" else f"rate of {label}"
-    places: dict[str, Any] = {
-        "outlines": nodes.get("outlines"),
-        "coordinates": nodes.get("coordinates"),
-    }
+    label = label if fit.overall is None else "rate" if label == "value" else f"rate of {label}"
+    outlines, coordinates = nodes.get("outlines"), nodes.get("coordinates")
     with plain_text():
-        if nodes.get("is_path") and places["outlines"] is None:
-            return draw_signal(pyplot.figure(), found.observed, found.mean, found.interval, label)
-        if places["coordinates"] is not None:
-            places["coordinates"] = places["coordinates"].double().numpy()
+        if nodes.get("is_path") and outlines is None:
+            return draw_signal(pyplot.figure(), fit.observed, fit.mean, fit.interval, label)
         return draw_graph(
-            pyplot.figure(), *found[:4], exceedance=found.exceedance, label=label, **places
+            pyplot.figure(),
+            *fit[:4],
+            exceedance=fit.exceedance,
+            coordinates=None if coordinates is None else coordinates.double().numpy(),
+            outlines=outlines,
+            label=label,
         )

@@ -1,18 +1,18 @@
-"""What the model says of each node on the scale of its data: a signal, or a rate."""
+"""The fitted value of each node of a graph, on the scale of the data: a signal, or a rate."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
-if TYPE_CHECKING:
-    from .result import Posterior
+from .contents import Contents
 
 MIN_DRAWS = 200  # for quantiles; with fewer, the linear predictor is taken to be Gaussian
-_Z = 1.96
+_Z = 1.96  # the normal quantile of a 95% interval
 
 
 class Fitted(NamedTuple):
-    """One entry a node. The last two are None unless the data are counts."""
+    """One entry for each node. The last two fields are None unless the data are counts."""
 
     observed: np.ndarray  # NaN where there is no observation
     mean: np.ndarray
@@ -22,46 +22,50 @@ class Fitted(NamedTuple):
     exceedance: np.ndarray | None = None  # the probability that a node's rate is above that
 
     def columns(self) -> dict[str, np.ndarray]:
+        """The columns of a table of results."""
         spread = {"sd": self.sd, "lower95": self.interval[0], "upper95": self.interval[1]}
         if self.exceedance is None:
             return {"mean": self.mean, **spread}
         return {"rate": self.mean, **spread, "p_above_overall": self.exceedance}
 
 
-def _array(tensor: Any) -> np.ndarray:
+def _array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().double().numpy()
 
 
-def _column(tensor: Any, column: int, count: int) -> np.ndarray:
+def _column(tensor: Tensor, column: int, count: int) -> np.ndarray:
+    """The values of one of `count` signals, flattened. A tensor that they share is used whole."""
     is_by_column = count > 1 and tensor.dim() and tensor.shape[-1] == count
     return _array(tensor[..., column] if is_by_column else tensor).ravel()
 
 
-def count_signals(posterior: "Posterior") -> int:
-    x = posterior.mean["x"]
+def count_signals(posterior: Contents) -> int:
+    """The number of columns of y."""
+    x = posterior.statistics["x"].mean
     return x.numel() // len(x)
 
 
-def fitted(posterior: "Posterior", column: int = 0) -> Fitted:
-    """For one signal of a posterior from `trend_filter`."""
+def fitted(posterior: Contents, column: int = 0) -> Fitted:
+    """The fitted values of one signal of a posterior from `trend_filter`."""
     from scipy.special import expit, logit, ndtr
 
-    nodes, count = posterior._nodes, count_signals(posterior)
+    nodes, count = posterior.nodes, count_signals(posterior)
     likelihood = nodes["likelihood"]
     y, mean, sd = (
-        _column(v, column, count) for v in (nodes["y"], posterior.mean["x"], posterior.std["x"])
+        _column(v, column, count)
+        for v in (nodes["y"], posterior.statistics["x"].mean, posterior.statistics["x"].std)
     )
-    draws = _column(posterior._draws["x"], column, count).reshape(-1, len(mean))
+    draws = _column(posterior.draws["x"], column, count).reshape(-1, len(mean))
     if "covariates" in nodes:
         covariates = _array(nodes["covariates"]).reshape(len(mean), -1)
-        betas = _column(posterior._draws["beta"], column, count).reshape(-1, covariates.shape[1])
-        mean = mean + covariates @ _column(posterior.mean["beta"], column, count)
+        betas = _column(posterior.draws["beta"], column, count).reshape(-1, covariates.shape[1])
+        mean = mean + covariates @ _column(posterior.statistics["beta"].mean, column, count)
         draws = draws + betas @ covariates.T
         sd = draws.std(0, ddof=1) if len(draws) else np.full_like(sd, np.nan)
     if is_few := len(draws) < MIN_DRAWS:
         interval = np.stack([mean - _Z * sd, mean + _Z * sd])
     else:
-        # The moments are over every draw, so the stored ones need only give the shape.
+        # The moments come from all draws, so the stored draws are rescaled to match them.
         draws = mean + (draws - draws.mean(0)) * (sd / draws.std(0, ddof=1).clip(1e-300))
         interval = np.quantile(draws, [0.025, 0.975], axis=0)
     if likelihood == "gaussian":

@@ -62,7 +62,7 @@ class Posterior:
         return f"Posterior({sites}; {self.num_chains} chains of {self.num_draws} stored draws)"
 
     def _repr_html_(self) -> str:
-        return display.as_html(self)
+        return display.as_html(contents_of(self), self.problems())
 
     def plot(self, sites: str | Sequence[str] | None = None, *, column: int = 0) -> Any:
         """A Matplotlib figure, which `pyplot.show()` shows and its `savefig` writes.
@@ -74,7 +74,10 @@ class Posterior:
         names = None if sites is None else [sites] if isinstance(sites, str) else list(sites)
         if unknown := [name for name in names or () if name not in self.mean]:
             raise ValueError(f"sites must be among {list(self.mean)}, got {unknown[0]!r}")
-        return display.plot(self, names, arguments.count("column", column, 0))
+        column = arguments.count("column", column, 0)
+        if not self.num_draws:
+            raise ValueError("the run ended before it stored a draw, so there is nothing to plot")
+        return display.plot(contents_of(self), names, column)
 
     def get_samples(
         self,
@@ -144,11 +147,11 @@ class Posterior:
         By default a graph's has a row for each id, of x plus the covariates' part. For counts that
         is the rate, with the probability that it exceeds the overall rate.
         """
-        if site is None:
-            return frames.by_node(self) if self._nodes else frames.by_element(self, [*self.mean])
-        if site not in self.mean:
+        if site is None and self._nodes:
+            return frames.by_node(contents_of(self))
+        if site is not None and site not in self.mean:
             raise ValueError(f"site must be one of {list(self.mean)}, got {site!r}")
-        return frames.by_element(self, [site])
+        return frames.by_element(contents_of(self), [*self.mean] if site is None else [site])
 
     def to_arviz(self) -> Any:
         """The stored draws as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x)."""

@@ -7,6 +7,7 @@ from torch import Tensor
 from .. import trend_operands as op
 from ..randomness import Key
 from ..trend_operands import Pass, TrendMemory
+from .baoab import baoab_
 from .updates import normal_like
 
 
@@ -74,10 +75,9 @@ def _run_pass(m: TrendMemory, owners: Tensor, now: Pass, seed: int) -> None:
     slope = data + prior
     if now.action == op.MOVE:
         stride = pace * nodes[op.STRIDE]
-        kicked = fields[op.VELOCITY] - stride * slope
         fresh = normal_like(x, Key(seed, now.step, 0)) * nodes[op.SPREAD]
-        fields[op.VELOCITY] = kicked * nodes[op.MOMENTUM] + fresh
-        fields[now.target] = x = x + (kicked + fields[op.VELOCITY]) * (stride / 2)
+        move = baoab_(fields[op.VELOCITY], stride * slope, nodes[op.MOMENTUM], fresh)
+        fields[now.target] = x = x + move * (stride / 2)
         if now.adds:
             offset = x - nodes[op.CENTRE]
             sums[op.FIRST] += offset

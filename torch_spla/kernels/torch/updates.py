@@ -4,6 +4,7 @@ from torch import Tensor
 
 from ..operands import NO_SHRINKAGE, Rule, Shrinkage, Step
 from ..randomness import Key, device_normal
+from .baoab import baoab_
 
 NOISE = -1  # the purpose for which a key gives a device generator's seed
 
@@ -59,10 +60,8 @@ def update_with_noise_(
     if proposal is None:
         proposal = descend_(x.clone(), grad, rule)
     _prox_(proposal, prior, lr)
-    kicked = velocity + (proposal - x)
     noise.mul_(((1 - momentum**2) * (lr * temperature / 2)) ** 0.5)
-    velocity.copy_(kicked * momentum + noise)
-    x.add_(kicked + velocity)
+    x.add_(baoab_(velocity, x - proposal, momentum, noise))
 
 
 def update_(

@@ -12,6 +12,7 @@ from ...trend_operands import CHAINS, TILE
 from . import team
 from .access import at, load, on_stack, prefetch, put, store
 from .arguments import Floats, Integers
+from .baoab import baoab
 from .compiler import inline, kernel
 from .philox import nearly_normal, random_words
 from .scales import redraw_scales
@@ -136,11 +137,12 @@ def _move(
         i, j, k = node * CHAINS, (node - low) * CHAINS, 8 * node
         x, stride = load(fields, here + i, CHAINS), pace * at(nodes, k + op.STRIDE)
         slope = _data_slope(m, node, x)[0] * precision + load(found, j, CHAINS) * lam
-        kicked = load(fields, velocities + i, CHAINS) - stride * slope
+        velocity, impulse = load(fields, velocities + i, CHAINS), stride * slope
         fresh = load(noise, j, CHAINS) * at(nodes, k + op.SPREAD)
-        velocity = kicked * at(nodes, k + op.MOMENTUM) + fresh
+        momentum = at(nodes, k + op.MOMENTUM)
+        move, velocity, _ = baoab(velocity, impulse, momentum, fresh, stride * 0.5)
         store(fields, velocities + i, velocity)
-        store(fields, target + i, x + (kicked + velocity) * (stride * 0.5))
+        store(fields, target + i, x + move)
 
 
 @inline

@@ -8,6 +8,7 @@ import numpy as np
 from ...operands import ADAM_MOMENTUM, CLIP
 from .access import first_lanes, load, load_some, on_stack, prefetch, store, store_some
 from .arguments import Floats
+from .baoab import baoab
 from .compiler import inline, kernel
 from .philox import BLOCK, LANES, normals, random_words
 from .simd import convert, maximum, minimum, rsqrt, sqrt, total, zeros
@@ -96,11 +97,11 @@ def update(start: int, stop: int, arrays: Any, numbers: Any, is_proposal: bool, 
             given = load_some(source, i, LANES, left) if source.size else zero
             move = given - old if is_proposal else given * (gamma * -grad_scale)
             if velocity.size:
-                move -= _shrunk(old - middle + move, gamma, l1, share)
-                kicked = load_some(velocity, i, LANES, left) + move
-                refreshed = kicked * momentum + fresh
-                store_some(velocity, i, refreshed, left)
-                moved = old + (kicked + refreshed)
+                impulse = _shrunk(old - middle + move, gamma, l1, share) - move
+                u = load_some(velocity, i, LANES, left)
+                move, u, _ = baoab(u, impulse, momentum, fresh, 1.0)
+                store_some(velocity, i, u, left)
+                moved = old + move
             else:
                 moved = old + move + fresh - middle
                 moved = moved - _shrunk(moved, gamma, l1, share) + middle
@@ -177,9 +178,8 @@ def auto_update(
                 slowness = unit * load_some(curvature, i, LANES, left) * (1 / reach)
                 kick = minimum(CLIP, maximum(-CLIP, g * unit)) * pace  # in this order NaN stays
                 taken = _gently_shrunk(old - middle - kick * half, half * (unit * pace), l1, l2)
-                kicked = u - kick - taken * slowness
-                u = kicked * momentum + convert(load(noise, i + shift, LANES), x.dtype) * spread
-                move = (kicked + u) * half
+                fresh = convert(load(noise, i + shift, LANES), x.dtype) * spread
+                move, u, kicked = baoab(u - kick, taken * slowness, momentum, fresh, half)
             store_some(velocity, i, u, left)
             moved = old + move
             store_some(x, i, moved, left)

@@ -4,6 +4,7 @@ import triton
 import triton.language as tl
 
 from ... import trend_operands as op
+from .baoab import baoab
 from .basics import clip, largest, normal, sign, total, uniforms
 from .rows import joined, share_out
 
@@ -86,10 +87,11 @@ def run_pass(
         slope, centre = data + prior, tl.load(of_node + CENTRE)
         if ACTION == MOVE:
             length = pace * tl.load(of_node + STRIDE)
-            kicked = tl.load(fields + VELOCITY * field + i, mask, 0) - length * slope
+            velocity = tl.load(fields + VELOCITY * field + i, mask, 0)
             fresh = normal(i, key_low, key_high, step) * tl.load(of_node + SPREAD)
-            velocity = kicked * tl.load(of_node + MOMENTUM) + fresh
-            x += (kicked + velocity) * (length * 0.5)
+            momentum = tl.load(of_node + MOMENTUM)
+            move, velocity, _kicked = baoab(velocity, length * slope, momentum, fresh, length * 0.5)
+            x += move
             tl.store(fields + VELOCITY * field + i, velocity, mask)
             tl.store(fields + target * field + i, x, mask)
             if adds != 0:

@@ -4,6 +4,7 @@ import triton
 import triton.language as tl
 
 from ... import operands
+from .baoab import baoab
 from .basics import clip, normal, total
 
 CLIP, ADAM_MOMENTUM = tl.constexpr(operands.CLIP), tl.constexpr(operands.ADAM_MOMENTUM)
@@ -41,13 +42,12 @@ def update(
         moved = old + move + noise * tl.sqrt(2 * temperature * gamma) - middle
         moved = moved - shrunk(moved, gamma, l1, l2) + middle
     else:
-        kicked = tl.load(velocity + i, inside, 0) + (
-            move - shrunk(old - middle + move, gamma, l1, l2)
-        )
+        impulse = shrunk(old - middle + move, gamma, l1, l2) - move
         spread = tl.sqrt((1 - momentum * momentum) * temperature / 2 * gamma)
-        refreshed = kicked * momentum + noise * spread
+        u = tl.load(velocity + i, inside, 0)
+        drift, refreshed, _ = baoab(u, impulse, momentum, noise * spread, 1.0)
         tl.store(velocity + i, refreshed, inside)
-        moved = old + (kicked + refreshed)
+        moved = old + drift
     tl.store(x + i, moved, inside)
 
 
@@ -72,10 +72,9 @@ def auto_update(
         kicked = move / pace
     else:
         half, kick = unit * (pace * temperature / 2), clip(g * unit, CLIP) * pace
-        kicked = u - kick - shrunk(offcentre - kick * half, half * unit * pace, l1, l2) / half
-        noise = normal(i + offset, key_low, key_high, step)
-        u = kicked * momentum + noise * tl.sqrt(1 - momentum * momentum)
-        move = (kicked + u) * half
+        prox_kick = shrunk(offcentre - kick * half, half * unit * pace, l1, l2) / half
+        noise = normal(i + offset, key_low, key_high, step) * tl.sqrt(1 - momentum * momentum)
+        move, u, kicked = baoab(u - kick, prox_kick, momentum, noise, half)
     tl.store(velocity + i, u, inside)
     tl.store(x + i, old + move, inside)
     if sums is not None:

@@ -6,7 +6,8 @@ import time
 import torch
 
 from torch_spla import EdgeTV, Gaussian, SPLASampler, torch_kernels, trend_filter
-from torch_spla.kernels.twins import compare
+from torch_spla.kernels.backend import backend_for
+from torch_spla.kernels.self_check import check_backend
 
 from . import maps, problems, scale
 from .report import duration, figure, seconds_per_call, table
@@ -55,7 +56,8 @@ def run(options):
         )
     paths = [("cpu", "Numba"), ("cpu", "torch"), *((gpu, "torch") for gpu in gpus)]
     if "cuda" in gpus:
-        compare(torch.device("cuda", torch.cuda.current_device()))
+        on_gpu = torch.empty(0, device="cuda")
+        check_backend(backend_for(on_gpu), on_gpu.device)
         paths.append(("cuda", "Triton"))
     rows = []
     for name, task in tasks.items():

@@ -27,7 +27,7 @@ from torch_spla import (
     triton_kernels,
 )
 from torch_spla.graph.sums import TrendSums
-from torch_spla.kernels import backend, twins
+from torch_spla.kernels import backend, self_check
 from torch_spla.kernels.randomness import Key
 from torch_spla.kernels.trend import Plan
 from torch_spla.kernels.updates import Rule, Shrinkage, normal_like, update_, update_with_noise_
@@ -139,7 +139,7 @@ def test_a_step_with_edges_takes_three_launches(momentum, monkeypatch):
 
 def test_a_device_whose_kernels_are_wrong_falls_back(monkeypatch):
     cpu = torch.device("cpu")
-    twins.compare(cpu)
+    self_check.check_backend(backend.backend_for(torch.empty(0)), cpu)
     on_each_launch(
         monkeypatch, lambda launch, name, *a, **k: "update" in name or launch(name, *a, **k)
     )

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import trend_operands as op
+from ..kernels.backend import backend_for
 from ..kernels.edges import Neighbours
 from ..kernels.trend import MAX_DRAWS, Plan, TrendKernel
 from ..mcmc.chains import Chains, Sites, Sums, Verdict
@@ -28,7 +29,8 @@ class TrendChains(Chains):
         self.problem = problem = nodes.problem
         part, order = problem.part, problem.differences.order
         shifted, ranks = problem.covariates is not None, part if part.count > 1 else None
-        self.kernel = TrendKernel(start, graph, problem.data, order, shifted, seed, ranks)
+        backend = backend_for(start).trend
+        self.kernel = TrendKernel(backend, start, graph, problem.data, order, shifted, seed, ranks)
         self.kernel.store_in(start.new_empty(0, 0, 0, dtype=problem.dtype), problem.offset, 1.0)
         self.coefficients = Coefficients(problem, self.kernel, nodes.beta) if shifted else None
         self.scales = {name: self._scale(name) for name in problem.priors}

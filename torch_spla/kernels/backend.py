@@ -12,6 +12,7 @@ from torch import Tensor
 from ..errors import PerformanceWarning
 from .cpu import BACKEND as CPU
 from .interface import Backend
+from .self_check import check_backend
 from .torch import BACKEND as TORCH
 
 _forced: ContextVar[Backend | None] = ContextVar("the backend in force", default=None)
@@ -46,10 +47,8 @@ def triton_kernels() -> AbstractContextManager[None]:
 def _checked_triton(device: torch.device) -> Backend:
     try:
         from .triton import BACKEND
-        from .twins import compare
 
-        with using(BACKEND):
-            compare(device)
+        check_backend(BACKEND, device)
     except Exception as error:  # no Triton, no compiler, an old card, or a wrong result
         warnings.warn(
             f"the Triton kernels do not work on {device}, so plain torch operations run, which is "

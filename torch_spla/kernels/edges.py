@@ -4,10 +4,8 @@
 Euclidean norm of its difference of features; without, the sum of their absolute values.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from .backend import backend_for
@@ -17,10 +15,11 @@ from .cpu.topology import (
     breadth_first,
     component_roots,
     list_neighbours,
+    neighbour_lists,
     order_by_matching,
     weighted_degrees,
 )
-from .operands import Edges, NeighbourLists, Step
+from .operands import Edges, Step
 from .torch.edges import clip, degrees, parallel_
 
 __all__ = [
@@ -39,16 +38,6 @@ __all__ = [
     "sweep_",
     "weighted_degrees",
 ]
-
-
-def neighbour_lists(
-    edges: Edges, like: Tensor, pieces: Callable[[np.ndarray], np.ndarray]
-) -> NeighbourLists:
-    """For the nodes of `like`, on its device."""
-    on_cpu = edges.cpu()
-    lists, degree = list_neighbours(on_cpu, len(like)), degrees(on_cpu, len(like)).numpy()
-    arrays = (pieces(lists.starts), *lists, degree)
-    return NeighbourLists(*(torch.from_numpy(array).to(like.device) for array in arrays))
 
 
 def sweep_(

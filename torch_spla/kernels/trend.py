@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from . import trend_operands as op
-from .backend import backend_for
 from .cpu.topology import Neighbours
+from .interface import TrendKernels
 from .randomness import Key
 from .trend_operands import CHAINS, Pass, TrendMemory
 
@@ -63,6 +63,7 @@ class TrendKernel:
 
     def __init__(
         self,
+        backend: TrendKernels,
         start: Tensor,
         graph: Neighbours,
         data: Data,
@@ -72,7 +73,7 @@ class TrendKernel:
         ranks: Ranks | None = None,
     ) -> None:
         self._ranks, self._has_sums = ranks, False
-        self.backend, self._like = backend_for(start).trend, start.new_empty(0)
+        self.backend, self._like = backend, start.new_empty(0)
         self._dtype = np.dtype(f"f{start.element_size()}")
         self.size, self.order, self.seed = len(graph.starts) - 1, order, seed
         pieces = self.backend.pieces(graph.starts)

@@ -1,10 +1,14 @@
 """Orders, components and degrees of a graph on the CPU."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from ..operands import Edges
+from ..operands import Edges, NeighbourLists
+from ..torch.edges import degrees
 from ..trend_operands import TILE
 from . import loops
 from .edges import edge_arrays
@@ -43,6 +47,16 @@ def list_neighbours(edges: Edges, size: int) -> Neighbours:
     odd = np.flatnonzero(degree & 1)
     nodes[places[odd]] = odd
     return Neighbours(visits, starts, nodes, weight)
+
+
+def neighbour_lists(
+    edges: Edges, like: Tensor, pieces: Callable[[np.ndarray], np.ndarray]
+) -> NeighbourLists:
+    """`list_neighbours` for the nodes of `like`, as tensors on its device."""
+    on_cpu = edges.cpu()
+    lists, degree = list_neighbours(on_cpu, len(like)), degrees(on_cpu, len(like)).numpy()
+    arrays = (pieces(lists.starts), *lists, degree)
+    return NeighbourLists(*(torch.from_numpy(array).to(like.device) for array in arrays))
 
 
 def breadth_first(edges: Edges, size: int) -> np.ndarray:

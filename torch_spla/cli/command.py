@@ -20,6 +20,7 @@ from ..files.results import write_map, write_table
 from ..graph.ranks import RankFailure, failing_together
 from ..graph.trend import trend_filter
 from ..inputs.polygons import outlines
+from ..likelihoods import LIKELIHOODS
 from ..plots.graph import plot_posterior
 from ..posterior.fitted import MIN_DRAWS, fitted
 from ..posterior.result import Posterior, contents_of
@@ -94,7 +95,7 @@ def _run(args: argparse.Namespace) -> int:
     if not writes:
         return status
 
-    scales = ("sigma", "lam") if args.likelihood == "gaussian" else ("lam",)
+    scales = ("sigma", "lam") if LIKELIHOODS[args.likelihood].is_gaussian else ("lam",)
     settings = ", ".join(summary.scale(posterior, key, getattr(args, key)) for key in scales)
     found = fitted(contents_of(posterior))
     summary.say(f"{settings}: {posterior.num_chains} chains in {seconds:.1f} s")

@@ -10,20 +10,17 @@ from .. import __version__
 from ..files.edge_list import REDUCTIONS
 from ..files.maps import SUFFIXES
 from ..files.text import suffix
-from ..graph.observations import LIKELIHOODS
 from ..inputs.polygons import CONTIGUITIES
+from ..likelihoods import LIKELIHOODS, likelihoods_taking
 
 if TYPE_CHECKING:
     from torch.distributions import Distribution
 
 _COUNTIES = Path(__file__).parents[1] / "data" / "us_counties"
 _COUNTIES_SIGMA, _COUNTIES_LAM = 1.5, 0.5
-_OWNERS = {
-    "sigma": "gaussian",
-    "sigma_column": "gaussian",
-    "exposure": "poisson",
-    "trials": "binomial",
-}
+# The flags that go with some likelihoods only, and the keyword of `trend_filter` that each sets.
+_LIKELIHOOD_FLAGS = {"sigma": "sigma", "sigma_column": "sigma"}
+_LIKELIHOOD_FLAGS |= {each.argument: each.argument for each in LIKELIHOODS.values()}
 TABLE, PICTURE, MAP = "posterior.csv", "posterior.png", "posterior.gpkg"
 
 
@@ -132,11 +129,12 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     args.demo = args.edges is None
     if args.sigma is not None and args.sigma_column is not None:
         parser.error("give --sigma or --sigma-column, not both")
-    for name, owner in _OWNERS.items():
-        if getattr(args, name) is not None and args.likelihood != owner:
-            flag = "--" + name.replace("_", "-")
+    likelihood = LIKELIHOODS[args.likelihood]
+    for name, argument in _LIKELIHOOD_FLAGS.items():
+        if getattr(args, name) is not None and argument != likelihood.argument:
+            flag, owner = "--" + name.replace("_", "-"), " or ".join(likelihoods_taking(argument))
             parser.error(f"{flag} belongs to --likelihood {owner}, not to {args.likelihood}")
-    if args.demo and args.likelihood != "gaussian":
+    if args.demo and not likelihood.is_gaussian:
         parser.error(f"--likelihood {args.likelihood} needs files with counts")
     if args.demo:
         args.edges, args.signal = _COUNTIES / "edges.csv", _COUNTIES / "signal.csv"

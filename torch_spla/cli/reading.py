@@ -10,6 +10,7 @@ from ..files.graphs import GRAPH_SUFFIXES
 from ..files.numbers import is_number
 from ..files.signal import read_ids
 from ..files.text import suffix
+from ..likelihoods import LIKELIHOODS
 
 _SWAPPED = "the two files look swapped; give the graph first: torch-spla {} {}"
 
@@ -48,7 +49,7 @@ def _joined(args: argparse.Namespace, graph: Path, values: Path) -> tuple[Proble
     options: dict[str, Any] = {
         "value": args.value,
         "sigma": args.sigma_column
-        if args.sigma is None and args.likelihood == "gaussian"
+        if args.sigma is None and LIKELIHOODS[args.likelihood].is_gaussian
         else False,
         "coordinates": args.coordinates,
         "others": [name for name in (args.exposure, args.trials, *(args.covariates or ())) if name],

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..likelihoods import LIKELIHOODS, CountLikelihood
 from ..posterior.fitted import Fitted
 from ..posterior.result import Posterior
 
@@ -14,10 +15,12 @@ _SURE, _MANY = 0.95, 10
 
 def doubts(y: np.ndarray, likelihood: str, exposure: str | None) -> list[str]:
     seen = y[~np.isnan(y)]
-    if likelihood == "poisson" and exposure is None:
+    if LIKELIHOODS[likelihood].argument == "exposure" and exposure is None:
         return ["without --exposure, counts are compared as they stand, however large each area is"]
-    if likelihood == "gaussian" and len(seen) >= _MANY and ((seen >= 0) & (seen % 1 == 0)).all():
-        return ["the values look like counts; for those, use --likelihood poisson or binomial"]
+    are_counts = len(seen) >= _MANY and ((seen >= 0) & (seen % 1 == 0)).all()
+    if LIKELIHOODS[likelihood].is_gaussian and are_counts:
+        names = [name for name, each in LIKELIHOODS.items() if isinstance(each, CountLikelihood)]
+        return [f"the values look like counts; for those, use --likelihood {' or '.join(names)}"]
     return []
 
 

@@ -86,10 +86,11 @@ class Coefficients:
         totals = kernel.totals()
         lam, precision = m.chains[op.LAM], m.chains[op.PRECISION]
         misfit = precision * totals[op.MISFIT] / 2
-        if m.likelihood != op.GAUSSIAN:
-            d = (kernel.field() + m.shift - self._nodes[op.ANCHOR]).to(totals.dtype)
-            cumulant = d.expm1() if m.likelihood == op.POISSON else d.logaddexp(d.new_zeros(()))
-            misfit = (self._nodes[op.SIZE] * cumulant - self._nodes[op.COUNT] * d).sum(0)
+        likelihood = self.problem.likelihood
+        if not likelihood.is_gaussian:
+            distance = (kernel.field() + m.shift - self._nodes[op.ANCHOR]).to(totals.dtype)
+            size, counts = self._nodes[op.SIZE], self._nodes[op.COUNT]
+            misfit = likelihood.negative_log_density(distance, size, counts).sum(0)
             misfit = self.problem.part.total(misfit)
         slope = self._of_x.T @ kernel.field(op.OTHER) + self._of_sum.T @ kernel.field(op.SPARE)
         return lam * totals[op.VARIATION] + misfit, self.problem.part.total(slope), totals

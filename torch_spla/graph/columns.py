@@ -12,6 +12,7 @@ from ..posterior.result import Posterior, contents_of
 from ..posterior.sums import Statistics
 from ..run.options import is_auto
 from .scales import is_prior
+from .signal_data import SignalData
 
 
 def _of_columns(name: str, value: Any, nodes: int, count: int, graphs: int) -> list[Any]:
@@ -44,15 +45,18 @@ def _one_prior(prior: Any, column: int) -> Any:
     return twin
 
 
-def split_columns(graph: Graph, y: Any, **others: Any) -> list[dict[str, Any]] | None:
-    """The arguments of each column, or None if `y` is one signal."""
-    values = arguments.real_tensor("y", y)
+def split_columns(graph: Graph, data: SignalData) -> list[SignalData] | None:
+    """The data of each column of `y`, or None if `y` is one signal. All share the covariates."""
+    values = arguments.real_tensor("y", data.y)
     if values.dim() != 2 or values.shape[1] < 2:
         return None
-    sizes = (*values.shape, len(graph.sizes or ()))
-    split = {name: _of_columns(name, value, *sizes) for name, value in others.items()}
+    nodes, count, graphs = len(values), values.shape[1], len(graph.sizes or ())
+    split = {
+        name: _of_columns(name, getattr(data, name), nodes, count, graphs)
+        for name in ("sigma", "lam", "exposure", "trials")
+    }
     return [
-        {"y": column, **{name: parts[index] for name, parts in split.items()}}
+        data._replace(y=column, **{name: parts[index] for name, parts in split.items()})
         for index, column in enumerate(values.unbind(1))
     ]
 

@@ -8,7 +8,7 @@ import torch
 
 from .. import arguments
 from ..errors import DataError, ImproperPosteriorError
-from .observations import Observations
+from ..likelihoods import Observations
 
 _ROUNDING = 4  # in the last place of the covariates' own dtype
 _LEAST_SHARE = 1e-7  # of a column's spread, which the columns before it must leave unexplained

@@ -15,7 +15,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.trend_operands import GAUSSIAN
 from ..posterior.sums import Estimates
 from .node_steps import NodeSteps
 from .sums import TrendSums
@@ -97,7 +96,7 @@ class EvidenceSearch:
     def _balance(self, found: Estimates, sums: TrendSums) -> Balance:
         problem, precision = self.problem, self.nodes.precision
         mean, noise = (v.numpy().astype(float) for v in (found.mean, found.mean_squared_mcse))
-        data, prior, of_data, of_prior = sums.slope_moments()
+        data, prior, of_data, of_prior = sums.gradient_moments()
         # The two slopes' means cancel, and their covariances add up to 1. The smaller is surer.
         share = precision / (precision + self.nodes.curvature)
         slope = data - share * (data + prior)
@@ -110,7 +109,7 @@ class EvidenceSearch:
         return Balance(up.clip(1e-9), down.clip(1e-9), signal)
 
     def _runaway(self) -> ValueError:
-        is_given = self.problem.data.likelihood == GAUSSIAN and not self._free[_SIGMA]
+        is_given = self.problem.likelihood.is_gaussian and not self._free[_SIGMA]
         words = (" of this sigma", "Check sigma, or g") if is_given else ("", "G")
         return ValueError(_RUNAWAY.format(*words))
 
@@ -130,7 +129,7 @@ class EvidenceSearch:
             self.problems.append(_INSEPARABLE.format("sigma='auto' runs towards zero", sigma))
             self.intervals["sigma"] = [0.0, math.inf]
         elif (
-            self.problem.data.likelihood != GAUSSIAN and move[_LAM] < 0 < _LEAST_PULL - self._pull()
+            not self.problem.likelihood.is_gaussian and move[_LAM] < 0 < _LEAST_PULL - self._pull()
         ):
             self.problems.append(_TOO_ROUGH.format(lam))
         return bool(self.problems)

@@ -16,6 +16,7 @@ from ..terms.higher_order import difference_matrix
 from .columns import split_columns
 from .problem import Model, TrendProblem
 from .scales import is_prior
+from .signal_data import SignalData
 
 _ROUND = 50  # iterations between updates of the unobserved nodes
 
@@ -39,18 +40,18 @@ def trend_filter_map(
     tolerance = arguments.number("tolerance", tolerance, positive=True)
     max_iterations = arguments.count("max_iterations", max_iterations)
     graph = as_graph(graph, edge_weight)
-    given = join_all(graph, y, sigma=sigma, lam=lam)
-    columns = split_columns(graph, **given)
+    given = SignalData(**join_all(graph, y, sigma=sigma, lam=lam))
+    columns = split_columns(graph, given)
     signals = columns or [given]
     for signal in signals:
-        for name in ("sigma", "lam"):
-            if signal[name] is None or isinstance(signal[name], str) or is_prior(signal[name]):
+        for name, scale in (("sigma", signal.sigma), ("lam", signal.lam)):
+            if scale is None or isinstance(scale, str) or is_prior(scale):
                 raise ValueError(
                     f"{name} must be a number here: take it from trend_filter's info[{name!r}]"
                 )
-    shared = {"edge_weight": edge_weight, "model": Model(order=order)}
+    model = Model(order=order)
     modes = []
-    for problem in [TrendProblem(graph, **shared, **signal) for signal in signals]:
+    for problem in [TrendProblem(graph, s.y, s.sigma, s.lam, edge_weight, model) for s in signals]:
         x, is_solved = (_curved if order else _stepped)(problem, tolerance, max_iterations)
         if not is_solved:
             warnings.warn(

@@ -5,9 +5,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.dual_solver import rough_prox
-from ..kernels.trend_operands import GAUSSIAN
 from ..posterior.sums import Estimates
-from . import observations
 from .coefficients import first_guess
 from .problem import TrendProblem
 
@@ -87,10 +85,10 @@ class NodeSteps:
         mean, variance, fisher, virial, noise = (field.numpy() for field in fields)
         if self.problem.covariates:
             self.mean = mean.astype(float)
-        if self.problem.data.likelihood != GAUSSIAN:
-            self._precision = observations.curvature(self.problem.data, mean + shift).astype(
-                self._dtype
-            )
+        if not self.problem.likelihood.is_gaussian:
+            likelihood, anchor, size, counts = self.problem.data
+            curvature = likelihood.curvature(mean + shift - anchor, size, counts)
+            self._precision = curvature.astype(self._dtype)
         precision = self.precision
         least = self._curvature_guess(0)
         low, high = 0.2 * least, least + (self.lam * self.problem.degree) ** 2
@@ -106,7 +104,7 @@ class NodeSteps:
     def strides(self) -> np.ndarray:
         """How far each node goes in a step at unit speed: the root of twice its step size."""
         smooth = self.precision
-        if self.problem.data.likelihood != GAUSSIAN:
+        if not self.problem.likelihood.is_gaussian:
             smooth = smooth + COUNT_CURVATURE * (self.problem.precision > 0)
         kinks = self.curvature * self._fusion() ** _CAUTION / KINK_STEP
         return np.sqrt(2 * self.step_scale / (smooth / SMOOTH_STEP + kinks))
@@ -117,7 +115,7 @@ class NodeSteps:
         # A node's own sd sets its fast motion, and sigma that of the cluster that it is fused to.
         usual = self.problem.part.mean(precision)
         sigma = 1 / np.sqrt(np.where(precision > 0, precision, usual))
-        if self.problem.data.likelihood != GAUSSIAN:
+        if not self.problem.likelihood.is_gaussian:
             sigma = np.minimum(sigma, usual**-0.5)
         length = np.sqrt(self.sd * np.maximum(sigma, self.sd))
         widths = ZONE * (1 + _WIDENING * np.log(self._fusion())) * strides

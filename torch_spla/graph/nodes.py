@@ -9,6 +9,7 @@ from ..inputs import polygons
 from ..inputs.graphs import Graph
 from ..posterior.contents import Nodes, Outlines
 from ..terms.edge_list import checked_pairs
+from .signal_data import SignalData
 
 
 def _plain(label: Any) -> Any:
@@ -27,11 +28,11 @@ def _is_path(graph: Graph, size: int) -> bool:
 
 
 def describe_nodes(
-    graph: Graph, given: dict[str, Any], likelihood: str, names: dict[str, list[Any]]
+    graph: Graph, given: SignalData, likelihood: str, names: dict[str, list[Any]]
 ) -> Nodes:
     """Plain values and copies of tensors: see docs/formats.md."""
-    sizes = given["trials"] if given["exposure"] is None else given["exposure"]
-    arrays = {"y": given["y"], "sizes": sizes, "covariates": given["covariates"]}
+    sizes = given.trials if given.exposure is None else given.exposure
+    arrays = {"y": given.y, "sizes": sizes, "covariates": given.covariates}
     if getattr(graph.positions, "shape", ())[1:] == (2,):
         arrays["coordinates"] = graph.positions
     nodes = Nodes(likelihood=likelihood)

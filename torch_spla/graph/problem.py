@@ -10,10 +10,16 @@ from torch import Tensor
 from .. import arguments
 from ..inputs.graphs import Graph, as_graph
 from ..kernels.edges import Edges, component_roots
-from ..kernels.trend import Data
+from ..likelihoods import (
+    GAUSSIAN,
+    CountLikelihood,
+    NodeData,
+    Observations,
+    check_arguments,
+    likelihood_named,
+)
 from ..run.options import AUTO, is_auto
 from ..terms.edge_list import checked_order, distinct_edges, weigh_by_graph
-from . import observations
 from .covariates import Covariates, standardised
 from .differences import Differences
 from .parts import Part
@@ -47,8 +53,9 @@ class TrendProblem:
     def __init__(
         self, graph: Any, y: Any, sigma: Any, lam: Any, edge_weight: Any, model: Model = _PLAIN
     ) -> None:
-        observations.check_likelihood(
-            model.likelihood,
+        self.likelihood = likelihood = likelihood_named(model.likelihood)
+        check_arguments(
+            likelihood,
             sigma=None if is_auto(sigma) else sigma,
             exposure=model.exposure,
             trials=model.trials,
@@ -73,11 +80,10 @@ class TrendProblem:
         roots = component_roots(edges if strength != 0 else edges.select(slice(0)), self.size)
         self.components = int(np.count_nonzero(roots == np.arange(self.size)))
         self.unit = 1.0
-        if model.likelihood == "gaussian":
-            seen = self._gaussian(values, sigma, roots)
+        if isinstance(likelihood, CountLikelihood):
+            seen = likelihood.observe(values.numpy(), getattr(model, likelihood.argument), roots)
         else:
-            sizes = model.exposure if model.likelihood == "poisson" else model.trials
-            seen = observations.counted(model.likelihood, values.numpy(), sizes, roots)
+            seen = self._gaussian(values, sigma, roots)
         self.data, self.offset, self.y, self.precision, _ = seen
         self.lam = None if strength is None else strength * self.unit  # None: not given
         has_covariates = model.covariates is not None
@@ -89,18 +95,20 @@ class TrendProblem:
         """With the arrays and the edges of `part` alone. The counts stay those of the whole."""
         if part.is_as_given:
             return self
-        kind, anchor, size, counts = self.data
+        likelihood, anchor, size, counts = self.data
         own, nodes, order = copy.copy(self), part.nodes, self.differences.order
-        own.part, own.data = (
-            part,
-            Data(kind, anchor[nodes], size[nodes], counts[nodes] if kind else counts[: part.own]),
-        )
+        # A Gaussian's counts are zeros, and its y and precision are its data: share their memory.
+        counts = counts[: part.own] if likelihood.is_gaussian else counts[nodes]
+        own.part, own.data = part, NodeData(likelihood, anchor[nodes], size[nodes], counts)
         own.differences = Differences(
             part.local_edges(self.differences.edges), len(part.rows), order
         )
-        own.y, own.precision = own.data.anchor, own.data.size
-        for name in ("offset", "degree", "square_degree", *["y", "precision"] * bool(kind)):
-            setattr(own, name, getattr(self, name)[nodes])
+        if likelihood.is_gaussian:
+            own.y, own.precision = own.data.anchor, own.data.size
+        else:
+            own.y, own.precision = self.y[nodes], self.precision[nodes]
+        own.offset, own.degree = self.offset[nodes], self.degree[nodes]
+        own.square_degree = self.square_degree[nodes]
         if self.covariates is not None:
             values, level, unit = self.covariates
             own.covariates, own.unsplit = Covariates(values[nodes], level[nodes], unit), self
@@ -137,17 +145,17 @@ class TrendProblem:
                 raise
             raise ValueError(f"{error}: the length of y is {self.size}") from None
 
-    def _gaussian(self, values: Tensor, sigma: Any, roots: np.ndarray) -> observations.Observations:
+    def _gaussian(self, values: Tensor, sigma: Any, roots: np.ndarray) -> Observations:
         observed = ~np.isnan(values.numpy())
         if is_given := self._is_number("sigma", sigma):
             sigmas = _sigmas(sigma, values.isnan(), self.graph_sizes)
-        offset, y = observations.centred(values.numpy(), roots)
+        offset, y = GAUSSIAN.centred(values.numpy(), roots)
         if is_given:
             self.unit = self.given["sigma"] = float(np.median(sigmas))
         else:
             self.unit = self._first_sigma(y, observed)
         precision = observed * ((self.unit / sigmas) ** 2 if is_given else 1.0)
-        return observations.gaussian(offset, y / self.unit, precision)
+        return GAUSSIAN.observe(offset, y / self.unit, precision)
 
     def _first_sigma(self, y: np.ndarray, observed: np.ndarray) -> float:
         source, target = (end.numpy() for end in self.differences.edges[:2])

@@ -80,7 +80,7 @@ class TrendSums:
         )
         return Estimates(*map(torch.from_numpy, found))  # type: ignore[arg-type]
 
-    def slope_moments(self) -> list[np.ndarray]:
+    def gradient_moments(self) -> list[np.ndarray]:
         """Just after `estimates`: the data's and the prior's mean slope, and covariance with x."""
         columns = [op.DATA_SLOPE, op.PRIOR_SLOPE, op.DATA_VIRIAL]
         data, prior, of_data = self._moments.T[columns].astype(float) / (op.CHAINS * self.slopes)

@@ -21,6 +21,7 @@ from .columns import split_columns, stack_columns
 from .nodes import describe_nodes
 from .problem import Model, TrendProblem
 from .ranks import count_ranks, failing_together, from_all
+from .signal_data import SignalData
 from .signal_run import draw_bytes, sample_first
 from .warmup import DEFAULT_TOLERANCE, MAX_STORED
 
@@ -86,7 +87,9 @@ def trend_filter(
         y, exposure, trials, covariates = (from_columns(graph, *item) for item in named.items())
         first_seed, graph = arguments.seed(seed), as_graph(graph, edge_weight)
         sizes = {"exposure": exposure, "trials": trials}
-        given = join_all(graph, y, sigma=sigma, lam=lam, covariates=covariates, **sizes)
+        given = SignalData(
+            **join_all(graph, y, sigma=sigma, lam=lam, covariates=covariates, **sizes)
+        )
         labelled = partial(
             _by_label, graph, given, likelihood, _column_names(y=y, covariates=covariates)
         )
@@ -111,17 +114,13 @@ def trend_filter(
     return posterior
 
 
-def _problems(
-    graph: Graph, given: dict[str, Any], likelihood: str, order: int
-) -> list[TrendProblem]:
+def _problems(graph: Graph, given: SignalData, likelihood: str, order: int) -> list[TrendProblem]:
     """One for each signal."""
-    own = {name: value for name, value in given.items() if name != "covariates"}
-    columns, problems = split_columns(graph, **own) or [own], []
+    columns, problems = split_columns(graph, given) or [given], []
     for index, column in enumerate(columns):
-        sizes = (column.pop("exposure"), column.pop("trials"))
-        model = Model(likelihood, *sizes, given["covariates"], order)
+        model = Model(likelihood, column.exposure, column.trials, column.covariates, order)
         with _in_column(index, len(columns), []):
-            problems.append(TrendProblem(graph, edge_weight=None, model=model, **column))
+            problems.append(TrendProblem(graph, column.y, column.sigma, column.lam, None, model))
     if len({tuple(problem.priors) for problem in problems}) > 1:
         raise ValueError("lam and sigma must each have a prior in all columns of y, or in none")
     return problems
@@ -158,7 +157,7 @@ def _column_names(**tables: Any) -> dict[str, list[Any]]:
 
 @contextmanager
 def _by_label(
-    graph: Graph, given: dict[str, Any], likelihood: str, names: dict[str, list[Any]]
+    graph: Graph, given: SignalData, likelihood: str, names: dict[str, list[Any]]
 ) -> Iterator[Callable[[Posterior], Posterior]]:
     """Results and errors speak of nodes and columns as the user does."""
 

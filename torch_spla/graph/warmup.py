@@ -74,7 +74,7 @@ class TrendWarmup(Warmup):
         chains.bias_check_every = 2
         self._aim()
         self.info["lam"] = float(nodes.lam / problem.unit)
-        if not problem.data.likelihood:
+        if problem.likelihood.is_gaussian:
             self.info["sigma"] = float(nodes.sigma * problem.unit)
         self.info |= problem.given
 

@@ -4,14 +4,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import trend_operands as op
+from ..likelihoods import LIKELIHOODS, NodeData
 from .cpu.topology import list_neighbours, neighbour_lists
 from .interface import Backend
 from .operands import Edges, Rule, Shrinkage
 from .randomness import Key
 from .torch import BACKEND as TORCH
 from .torch.edges import degrees, parallel_
-from .trend import Data, Plan, TrendKernel
+from .trend import Plan, TrendKernel
 
 _NODES = 101
 _KEY = Key(0, 0, 0)
@@ -23,7 +23,7 @@ def _results(backend: Backend, device: torch.device) -> list[Tensor]:
     edges = Edges(torch.cat([0 * rim, rim]), torch.cat([rim, rim.roll(1)]), None, 0.3)
     values = np.random.default_rng(0).uniform(0.1, 0.9, (4, _NODES))
     x, grad, velocity = torch.from_numpy(values[:3]).float().to(device)
-    data = Data(op.POISSON, *values[1:])
+    data = NodeData(LIKELIHOODS["poisson"], *values[1:])
     kernel = TrendKernel(backend.trend, x, list_neighbours(edges, _NODES), data, 0, False, 0)
     kernel.set_rule(values[0] / 20, np.ones(_NODES), values[1])
     kernel.advance(0, Plan(1, 2, 0, 1))

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..likelihoods import NodeData
 from . import trend_operands as op
 from .cpu.topology import Neighbours
 from .interface import TrendKernels
@@ -14,15 +15,6 @@ from .trend_operands import CHAINS, Pass, TrendMemory
 
 MAX_DRAWS = 1024  # in one call
 _ADDS, _STEP, _SLOT = map(Pass._fields.index, ("adds", "step", "slot"))
-
-
-class Data(NamedTuple):
-    """The likelihood, in the terms of `trend_operands`."""
-
-    likelihood: int
-    anchor: np.ndarray
-    size: np.ndarray
-    counts: np.ndarray
 
 
 class Plan(NamedTuple):
@@ -66,7 +58,7 @@ class TrendKernel:
         backend: TrendKernels,
         start: Tensor,
         graph: Neighbours,
-        data: Data,
+        data: NodeData,
         order: int,
         shifted: bool,
         seed: int,
@@ -104,7 +96,7 @@ class TrendKernel:
             draws=zeros(0, 0, 0),
             offset=wide,
             unit=1.0,
-            likelihood=data.likelihood,
+            likelihood=data.likelihood.name,
         )
         m.fields[op.X] = start[:, None]
         for column, values in zip((op.ANCHOR, op.SIZE, op.COUNT), data[1:], strict=True):

@@ -12,9 +12,6 @@ from torch import Tensor
 CHAINS = 16
 TILE = 64  # nodes that are worked on together; a piece of work starts at a multiple
 
-GAUSSIAN, POISSON, BINOMIAL = range(3)
-MAX_EXPONENT = 60.0
-
 # Fields. A position goes from X to OTHER and back in two steps; the last two are scratch.
 X, OTHER, VELOCITY, FLOWS, SPARE = range(5)
 
@@ -88,4 +85,4 @@ class TrendMemory(NamedTuple):
     draws: Tensor  # [slots, nodes, CHAINS], each `offset + unit * x`
     offset: Tensor
     unit: float
-    likelihood: int
+    likelihood: str  # a key of `LIKELIHOODS`

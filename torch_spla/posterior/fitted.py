@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ..likelihoods import likelihood_named
 from .contents import Contents
 
 MIN_DRAWS = 200  # for quantiles; with fewer, the linear predictor is taken to be Gaussian
@@ -47,10 +48,10 @@ def count_signals(posterior: Contents) -> int:
 
 def fitted(posterior: Contents, column: int = 0) -> Fitted:
     """The fitted values of one signal of a posterior from `trend_filter`."""
-    from scipy.special import expit, logit, ndtr
+    from scipy.special import ndtr
 
     nodes, count = posterior.nodes, count_signals(posterior)
-    likelihood = nodes["likelihood"]
+    likelihood = likelihood_named(nodes["likelihood"])
     y, mean, sd = (
         _column(v, column, count)
         for v in (nodes["y"], posterior.statistics["x"].mean, posterior.statistics["x"].std)
@@ -68,10 +69,10 @@ def fitted(posterior: Contents, column: int = 0) -> Fitted:
         # The moments come from all draws, so the stored draws are rescaled to match them.
         draws = mean + (draws - draws.mean(0)) * (sd / draws.std(0, ddof=1).clip(1e-300))
         interval = np.quantile(draws, [0.025, 0.975], axis=0)
-    if likelihood == "gaussian":
+    if likelihood.is_gaussian:
         return Fitted(y, mean, sd, interval)
 
-    link, rate_of = (np.log, np.exp) if likelihood == "poisson" else (logit, expit)
+    link, rate_of = likelihood.link, likelihood.inverse_link
     sizes = np.broadcast_to(
         _column(nodes["sizes"], column, count) if "sizes" in nodes else 1.0, y.shape
     )

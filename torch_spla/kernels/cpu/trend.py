@@ -26,6 +26,7 @@ def pieces(starts: np.ndarray) -> np.ndarray:
 
 def run(memory: TrendMemory, program: np.ndarray, seed: int) -> None:
     values: list[Any] = [v.numpy() if isinstance(v, Tensor) else v for v in memory]
+    values[-1] = loops.trend.likelihoods.index_of(memory.likelihood)
     arrays = TrendMemory(*values)  # as NumPy arrays, which Numba takes
     work = (len(arrays.neighbours) + _NODE_WORK * len(arrays.nodes)) * len(program)
     count, scales = len(arrays.pieces) - 1, True if SCALES in program[:, 0] else None

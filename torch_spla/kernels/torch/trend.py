@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...likelihoods import likelihood_named
 from .. import trend_operands as op
 from ..randomness import Key
 from ..trend_operands import Pass, TrendMemory
@@ -49,14 +50,6 @@ def _gather(m: TrendMemory, owners: Tensor, source: int, law: int) -> Tensor:
     return field.new_zeros(len(m.nodes), op.CHAINS).index_add_(0, owners, gap)
 
 
-def _data_slope(likelihood: int, nodes: Tensor, distance: Tensor) -> Tensor:
-    if likelihood == op.GAUSSIAN:
-        return distance * nodes[op.SIZE]
-    clipped = distance.clamp(-op.MAX_EXPONENT, op.MAX_EXPONENT)
-    mean = clipped.exp_() if likelihood == op.POISSON else clipped.sigmoid_()
-    return mean * nodes[op.SIZE] - nodes[op.COUNT]
-
-
 def _run_pass(m: TrendMemory, owners: Tensor, now: Pass, seed: int) -> None:
     fields, nodes, sums = m.fields[:, : len(m.nodes)], m.nodes.T[:, :, None], m.sums
     lam, precision, pace = m.chains
@@ -70,7 +63,7 @@ def _run_pass(m: TrendMemory, owners: Tensor, now: Pass, seed: int) -> None:
     distance = x - nodes[op.ANCHOR]
     if len(m.shift):
         distance += m.shift
-    unscaled = _data_slope(m.likelihood, nodes, distance)
+    unscaled = likelihood_named(m.likelihood).gradient(distance, nodes[op.SIZE], nodes[op.COUNT])
     data, prior = unscaled * precision, found * lam
     slope = data + prior
     if now.action == op.MOVE:

@@ -12,6 +12,7 @@ from numba.core import event
 # Numba checks a cached kernel against its own file only, but kernels inline their neighbours.
 _SOURCES = sorted(Path(__file__).parent.glob("*.py"))
 _SOURCES += sorted(Path(__file__).parents[2].glob("*operands.py"))
+_SOURCES += Path(__file__).parents[3].glob("likelihoods.py")
 _DIGEST = hashlib.sha1(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:10]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}

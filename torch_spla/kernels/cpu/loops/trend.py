@@ -9,14 +9,14 @@ import numpy as np
 
 from ... import trend_operands as op
 from ...trend_operands import CHAINS, TILE
-from . import team
+from . import likelihoods, team
 from .access import at, load, on_stack, prefetch, put, store
 from .arguments import Floats, Integers
 from .baoab import baoab
 from .compiler import inline, kernel
 from .philox import nearly_normal, random_words
 from .scales import redraw_scales
-from .simd import convert, exp, maximum, minimum, total, zeros
+from .simd import convert, maximum, minimum, total, zeros
 
 COUNTER = 16  # integers from one counter to the next, so that they share no cache line
 _SPINS, _SHARP = 2000, 2.0**-50
@@ -102,12 +102,8 @@ def _data_slope(m: Any, node: int, x: Any) -> Any:
     size, distance = at(m.nodes, 8 * node + op.SIZE), x - at(m.nodes, 8 * node + op.ANCHOR)
     if m.shift.size:
         distance += load(m.shift, node * CHAINS, CHAINS)
-    if m.likelihood == op.GAUSSIAN:
-        return distance * size, distance
-    mean = exp(minimum(maximum(distance, -op.MAX_EXPONENT), op.MAX_EXPONENT))
-    if m.likelihood == op.BINOMIAL:
-        mean = mean / (mean + 1)
-    return mean * size - at(m.nodes, 8 * node + op.COUNT), distance
+    count = at(m.nodes, 8 * node + op.COUNT)
+    return likelihoods.gradient(m.likelihood, distance, size, count), distance
 
 
 @inline

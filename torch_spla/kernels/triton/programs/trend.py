@@ -6,12 +6,11 @@ import triton.language as tl
 from ... import trend_operands as op
 from .baoab import baoab
 from .basics import clip, largest, normal, sign, total, uniforms
+from .likelihoods import likelihood_gradient
 from .rows import joined, share_out
 
-CHAINS, OVERSHOOT, MAX_EXPONENT = map(tl.constexpr, (op.CHAINS, op.OVERSHOOT, op.MAX_EXPONENT))
-GAUSSIAN, BINOMIAL, LINEAR, ROUNDED = map(
-    tl.constexpr, (op.GAUSSIAN, op.BINOMIAL, op.LINEAR, op.ROUNDED)
-)
+CHAINS, OVERSHOOT = map(tl.constexpr, (op.CHAINS, op.OVERSHOOT))
+LINEAR, ROUNDED = map(tl.constexpr, (op.LINEAR, op.ROUNDED))
 BEND, MOVE, VELOCITY, SPARE = map(tl.constexpr, (op.BEND, op.MOVE, op.VELOCITY, op.SPARE))
 ANCHOR, SIZE, COUNT, STRIDE = map(tl.constexpr, (op.ANCHOR, op.SIZE, op.COUNT, op.STRIDE))
 MOMENTUM, SPREAD, CENTRE, REACH = map(tl.constexpr, (op.MOMENTUM, op.SPREAD, op.CENTRE, op.REACH))
@@ -75,13 +74,8 @@ def run_pass(
         distance = x - tl.load(of_node + ANCHOR)
         if shift is not None:
             distance += tl.load(shift + i)
-        if LIKELIHOOD == GAUSSIAN:
-            unscaled = distance * tl.load(of_node + SIZE)
-        else:
-            mean = tl.exp(clip(distance, MAX_EXPONENT))
-            if LIKELIHOOD == BINOMIAL:
-                mean = mean / (mean + 1)
-            unscaled = mean * tl.load(of_node + SIZE) - tl.load(of_node + COUNT)
+        node_size, count = tl.load(of_node + SIZE), tl.load(of_node + COUNT)
+        unscaled = likelihood_gradient(distance, node_size, count, LIKELIHOOD)
         data = unscaled * tl.load(chains + PRECISION * CHAINS + chain)
         prior = found * tl.load(chains + LAM * CHAINS + chain)
         slope, centre = data + prior, tl.load(of_node + CENTRE)

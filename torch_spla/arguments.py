@@ -1,4 +1,7 @@
-"""Checks of arguments. Each names the argument and the cause, and returns the clean value."""
+"""Validation of users' arguments. An error names the argument and the cause.
+
+The converters accept any value, and return it in a standard type.
+"""
 
 import math
 import operator
@@ -10,7 +13,7 @@ from torch import Tensor
 
 
 def number(name: str, value: Any, *, positive: bool = False) -> float:
-    """A finite number that is at least 0, or above 0."""
+    """A finite float that is at least 0, or above 0 if `positive`."""
     try:
         if isinstance(value, str | bytes | bool):
             raise TypeError
@@ -23,6 +26,7 @@ def number(name: str, value: Any, *, positive: bool = False) -> float:
 
 
 def count(name: str, value: Any, minimum: int = 1) -> int:
+    """An integer that is at least `minimum`."""
     try:
         if isinstance(value, bool):
             raise TypeError
@@ -34,7 +38,8 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     return result
 
 
-def momentum(value: Any) -> float | None:
+def momentum(value: object) -> float | None:
+    """None, or a float in [0, 1)."""
     if value is None:
         return None
     result = number("momentum", value)
@@ -43,7 +48,7 @@ def momentum(value: Any) -> float | None:
     return result
 
 
-def seed(value: Any) -> int:
+def seed(value: object) -> int:
     """The given seed, or one from torch's global generator for None."""
     if value is None:
         return int(torch.randint(2**62, (), device="cpu"))
@@ -54,7 +59,7 @@ def seed(value: Any) -> int:
 
 
 def real_tensor(name: str, value: Any) -> Tensor:
-    """A floating-point tensor. Python's numbers keep their double precision; masked is NaN."""
+    """A floating-point tensor. Python numbers become float64, and masked entries NaN."""
     try:
         if np.ma.is_masked(value):
             value = np.where(value.mask, np.nan, value.data)
@@ -74,21 +79,22 @@ def has_values(tensor: Tensor) -> bool:
 
 
 def require(name: str, tensor: Tensor, holds: Tensor, condition: str) -> None:
-    """Name the first element of `tensor` at which `holds` is False."""
+    """Raise a ValueError that names the first element of `tensor` at which `holds` is False."""
     if has_values(holds) and not holds.all():
         index = tuple((~holds).nonzero()[0].tolist())
         where = f" at index {index[0] if len(index) == 1 else index}" if index else ""
         raise ValueError(f"{name} must be {condition}, got {tensor[index].item()}{where}")
 
 
-def finite(name: str, value: Any) -> Tensor:
+def finite(name: str, value: object) -> Tensor:
+    """A floating-point tensor of finite numbers."""
     result = real_tensor(name, value)
     require(name, result, result.isfinite(), "finite")
     return result
 
 
-def weights(name: str, value: Any, *, positive: bool = False) -> Tensor:
-    """A tensor of finite numbers that are at least 0, or above 0."""
+def weights(name: str, value: object, *, positive: bool = False) -> Tensor:
+    """A tensor of finite numbers that are at least 0, or above 0 if `positive`."""
     result = real_tensor(name, value)
     holds = (result < math.inf) & (result > 0 if positive else result >= 0)
     require(name, result, holds, f"finite and {'>' if positive else '>='} 0")
@@ -96,6 +102,7 @@ def weights(name: str, value: Any, *, positive: bool = False) -> Tensor:
 
 
 def broadcasts_to(name: str, tensor: Tensor, shape: tuple[int, ...]) -> None:
+    """Raise a ValueError unless `tensor` broadcasts to a parameter's `shape`."""
     sizes = zip(reversed(tensor.shape), reversed(shape), strict=False)
     if tensor.dim() > len(shape) or any(ours not in (1, theirs) for ours, theirs in sizes):
         raise ValueError(

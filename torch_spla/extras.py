@@ -1,7 +1,7 @@
-"""Importing a library that only some users need."""
+"""Importing optional dependencies."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 _PACKAGES = {
     "maps": "geopandas pyogrio",
@@ -10,7 +10,8 @@ _PACKAGES = {
 }
 
 
-def require(module: str, extra: str, purpose: str) -> Any:
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import `module`, or raise an ImportError that names its `extra` and what needs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -18,6 +18,7 @@ def _free_bytes() -> int:
 
 
 def require_memory(what: str, needed: float, free: float | None = None) -> None:
+    """Raise a MemoryError if `needed` bytes exceed `free`, by default the available RAM."""
     free = _free_bytes() if free is None else free
     if needed > free:
         raise MemoryError(

@@ -1,22 +1,24 @@
-"""Telling how a run is going: a bar where someone watches, and a rare line in a log."""
+"""Progress reports: a bar in a terminal or a notebook, and an occasional line in a log."""
 
 import sys
 import time
 
 from tqdm import tqdm
 
-_QUIET_SECONDS = 2.0  # a run shorter than this says nothing
-_BAR_SECONDS, _LOG_SECONDS = 0.2, 30.0
+_QUIET_SECONDS = 2.0  # a shorter run prints nothing
+_BAR_SECONDS, _LOG_SECONDS = 0.2, 30.0  # between reports
 _BAR_WIDTH = 20
 
 
 def is_watched() -> bool:
-    """Whether the error stream is a terminal's or a notebook's."""
+    """Whether stderr is a terminal or a notebook."""
     stream = sys.stderr
     return type(stream).__module__.startswith("ipykernel") or bool(stream and stream.isatty())
 
 
 class Progress:
+    """Reports a run's phase, steps and remaining time on stderr."""
+
     def __init__(self, is_shown: bool) -> None:
         self._is_shown, self._is_watched = is_shown and sys.stderr is not None, is_watched()
         self.phase, self._steps, self._width = "warm-up", 0, 0
@@ -26,12 +28,13 @@ class Progress:
         self._since = (0, self._began)  # the steps and the time at which the goal was first set
 
     def expect(self, steps: int | None) -> None:
-        """So many more are thought to be needed. None if that is not known."""
+        """Set the estimated number of remaining steps, or None if it is unknown."""
         if self._goal is None:
             self._since = (self._steps, time.monotonic())
         self._goal = None if steps is None else self._steps + steps
 
     def advance(self, steps: int) -> None:
+        """Count `steps` more steps, and print a report if one is due."""
         self._steps += steps
         if not self._is_shown or (now := time.monotonic()) < self._due:
             return
@@ -54,11 +57,12 @@ class Progress:
         return f"{self.phase}:{bar} {share:.0%}, about {left} left; {so_far}"
 
     def close(self) -> None:
+        """Erase the bar."""
         if self._width:
             self._write("\r" + " " * self._width + "\r")
 
     def _write(self, text: str) -> None:
         try:
             print(text, end="", file=sys.stderr, flush=True)
-        except (OSError, ValueError):  # a closed stream is no reason to lose a run
+        except (OSError, ValueError):  # a closed stream must not end the run
             self._is_shown = False

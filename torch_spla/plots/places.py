@@ -1,4 +1,4 @@
-"""Where nodes go in a picture: their polygons, or the pixels nearest to them."""
+"""The geometry of maps: nodes' polygons, or the pixels nearest to each node."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 Outlines = Mapping[str, object]
 
 _MAP_PIXELS = 720
-_MAX_POINTS = 4000
+_MAX_PROBES = 4000  # nodes sampled to estimate the spacing between nodes
 
 
 def paths(outlines: Outlines) -> tuple[list["Path"], np.ndarray, np.ndarray]:
@@ -31,7 +31,7 @@ def paths(outlines: Outlines) -> tuple[list["Path"], np.ndarray, np.ndarray]:
 
 
 def on_map(coordinates: np.ndarray) -> np.ndarray | None:
-    """Which nodes have a place, or None if there are not two places to make a map of."""
+    """A mask of the nodes with finite coordinates, or None without two distinct positions."""
     placed = np.isfinite(coordinates).all(axis=1)
     return placed if placed.any() and np.ptp(coordinates[placed], axis=0).any() else None
 
@@ -58,11 +58,11 @@ def nearest_nodes(points: np.ndarray) -> np.ndarray:
     from scipy.spatial import KDTree
 
     points = (points - points.min(axis=0)) / np.ptp(points, axis=0).max()
-    # Many nodes at one place would make the tree quadratic.
+    # Duplicate positions are dropped, as they make the k-d tree take quadratic time.
     places, nodes = np.unique(points[:, 0] + 1j * points[:, 1], return_index=True)
     tree = KDTree(points[nodes], balanced_tree=False)
     neighbour = [min(5, len(places))]
-    probes = tree.data[:: len(places) // _MAX_POINTS + 1]
+    probes = tree.data[:: len(places) // _MAX_PROBES + 1]
     widest = np.quantile(tree.query(probes, neighbour)[0], 0.99)
     widest = np.clip(widest, 4 / _MAP_PIXELS, 0.15)
 
@@ -76,7 +76,7 @@ def nearest_nodes(points: np.ndarray) -> np.ndarray:
 
 
 def _close_gaps(mask: np.ndarray, radius: float) -> np.ndarray:
-    """Grow the mask and shrink it back, which fills pinholes and smooths its edge."""
+    """Morphological closing, which fills small holes in the mask and smooths its edge."""
     from scipy.ndimage import distance_transform_edt
 
     margin = int(radius) + 2

@@ -1,8 +1,10 @@
-"""Any posterior: each element's interval, beside its chains' traces."""
+"""The plot of any posterior: a forest plot of intervals, beside trace plots."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
+
+from .style import ESTIMATE_COLOUR, INTERVAL_COLOUR, despine
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -11,21 +13,21 @@ _TRACED_CHAINS, _TRACES = 4, 6
 
 
 def draw_sites(figure: "Figure", labels: list[str], draws: np.ndarray, left_out: int) -> "Figure":
-    """`draws` is `[chains, draws, elements]`. The traces are of those whose chains differ most."""
+    """Draw `draws[chains, draws, elements]`, with traces where the chains differ most."""
     from matplotlib.ticker import MaxNLocator
 
     with np.errstate(all="ignore"):
-        apart = np.nan_to_num(draws.mean(1).var(0) / draws.var((0, 1)))
-    traced = np.sort(np.argsort(-apart, kind="stable")[:_TRACES])
+        between_share = np.nan_to_num(draws.mean(1).var(0) / draws.var((0, 1)))
+    traced = np.sort(np.argsort(-between_share, kind="stable")[:_TRACES])
     height = max(3, 1 + 0.25 * len(labels), 1.1 * len(traced))
     figure.set(size_inches=(11, height), layout_engine="constrained")
     grid = figure.add_gridspec(len(traced), 2)
 
     ax, rows = figure.add_subplot(grid[:, 0]), np.arange(len(labels))
     low, lower, median, upper, high = np.quantile(draws, [0.025, 0.25, 0.5, 0.75, 0.975], (0, 1))
-    ax.hlines(rows, low, high, color="#f4b6a0", linewidth=2)
-    ax.hlines(rows, lower, upper, color="#8c2981", linewidth=4)
-    ax.scatter(median, rows, s=22, color="white", edgecolors="#8c2981", zorder=3)
+    ax.hlines(rows, low, high, color=INTERVAL_COLOUR, linewidth=2)
+    ax.hlines(rows, lower, upper, color=ESTIMATE_COLOUR, linewidth=4)
+    ax.scatter(median, rows, s=22, color="white", edgecolors=ESTIMATE_COLOUR, zorder=3)
     ax.set_yticks(rows, [label[-40:] for label in labels])
     more = f" ({left_out:,} more elements are left out)" if left_out else ""
     ax.set(
@@ -33,7 +35,7 @@ def draw_sites(figure: "Figure", labels: list[str], draws: np.ndarray, left_out:
         title="Medians, with 50% and 95% intervals",
         xlabel=more.strip(),
     )
-    ax.spines[["top", "right"]].set_visible(False)
+    despine(ax)
 
     why = ", where they differ most" if len(traced) < len(labels) else ""
     for row, element in enumerate(traced):
@@ -42,7 +44,7 @@ def draw_sites(figure: "Figure", labels: list[str], draws: np.ndarray, left_out:
         ax.set_ylabel(labels[element][-20:], rotation=0, ha="right", va="center")
         ax.tick_params(labelbottom=row == len(traced) - 1)
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-        ax.spines[["top", "right"]].set_visible(False)
+        despine(ax)
         if row == 0:
             ax.set_title(f"Traces of {min(len(draws), _TRACED_CHAINS)} of {len(draws)} chains{why}")
     ax.set_xlabel("stored draw")

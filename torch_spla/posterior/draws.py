@@ -13,8 +13,15 @@ DEFAULT_MAX_BYTES = 2**30
 class DrawStore:
     """Keeps one draw in every `thinning` on the CPU, and doubles `thinning` when it is full.
 
-    `like` has one draw `[chains, ...]` of each site. `expected` is the number of draws to come,
-    and `limit` the most worth keeping, where they are known.
+    Args:
+        like: one draw `[chains, ...]` of each site.
+        max_bytes: the memory budget.
+        expected: the number of draws to come, if it is known.
+        limit: the most draws worth keeping, if `expected` is not known.
+
+    Attributes:
+        seen: the number of draws offered so far, whether they were kept or not.
+        buffers: site -> `[chains, capacity, ...]`.
     """
 
     def __init__(
@@ -30,7 +37,7 @@ class DrawStore:
             raise ValueError(f"max_bytes={max_bytes} cannot hold one draw, which takes {each}")
         self.thinning = 1 if expected is None else -(-expected // self.capacity)
         self.seen = 0
-        # The system backs these pages only when a draw is written to them.
+        # The operating system allocates these pages only when a draw is written to them.
         self.buffers = {
             name: torch.empty(len(x), self.capacity, *x.shape[1:], dtype=x.dtype, device="cpu")
             for name, x in like.items()
@@ -45,13 +52,14 @@ class DrawStore:
         self.thinning = max(self.thinning, thinning)
 
     def chains_innermost(self, name: str, device: torch.device) -> Tensor:
-        """Before any draw: lay a site out as `[slots, elements, chains]`, for a kernel to fill."""
+        """Lay a site out as `[slots, elements, chains]` for a kernel to fill. Call it first."""
         chains, *shape = self.buffers[name].shape
         memory = self.buffers[name].new_empty(*shape, chains, device=device)
         self.buffers[name] = memory.movedim(-1, 0)
         return memory.view(self.capacity, -1, chains)
 
     def make_room(self, coming: int) -> None:
+        """Drop every second stored draw until `coming` more draws fit."""
         while (self.seen + coming) // self.thinning > self.capacity:
             for buffer in self.buffers.values():
                 for slot in range(self.seen // self.thinning // 2):
@@ -67,7 +75,7 @@ class DrawStore:
         self.seen += 1
 
     def add_block(self, draws: Mapping[str, Tensor], count: int) -> None:
-        """Add `[count, chains, ...]` of each site that no kernel has stored."""
+        """Count `count` draws, and store `draws[count, chains, ...]`. Kernels store other sites."""
         self.make_room(count)
         slot, skipped = divmod(self.seen, self.thinning)
         self.seen += count
@@ -76,6 +84,7 @@ class DrawStore:
             self.buffers[name][:, slot : self.seen // self.thinning] = kept
 
     def restore(self, stored: Mapping[str, Tensor], thinning: int, seen: int) -> None:
+        """Continue from a checkpoint's `stored` draws."""
         count = seen // thinning
         if count > self.capacity:
             raise ValueError(f"its {count} draws do not fit in max_bytes")
@@ -86,8 +95,9 @@ class DrawStore:
         self.thinning, self.seen = thinning, seen
 
     def views(self) -> dict[str, Tensor]:
-        """Of shape `[chains, draws, ...]`, wherever they are."""
+        """The stored draws `[chains, draws, ...]`, on the devices of the buffers."""
         return {name: kept[:, : self.seen // self.thinning] for name, kept in self.buffers.items()}
 
     def stored(self) -> dict[str, Tensor]:
+        """The stored draws `[chains, draws, ...]`, on the CPU."""
         return {name: kept.cpu() for name, kept in self.views().items()}

@@ -2,7 +2,7 @@
 
 The estimators are those of Vehtari, Gelman, Simpson, Carpenter and Bürkner (Bayesian Analysis,
 2021), with the conventions of Stan and ArviZ. Arrays here are `[elements, chains, draws]`, in
-NumPy, which wakes no threads for so little work.
+NumPy, which avoids the cost of torch's thread pool on small arrays.
 """
 
 import functools
@@ -20,7 +20,7 @@ _CHUNK = 2**16  # numbers transformed at once, so that they stay in cache
 
 
 class Mixing(NamedTuple):
-    """Tensors of a site's shape, NaN where they cannot be told."""
+    """Tensors of a site's shape, NaN where they cannot be estimated."""
 
     r_hat: Tensor
     ess_bulk: Tensor
@@ -32,7 +32,7 @@ def from_draws(draws: Tensor) -> Mixing:
 
     They equal ArviZ's, except that one chain has an R-hat too: that of its two halves.
     """
-    return Mixing(*_by_chunks(_ranked, 3, draws))
+    return Mixing(*_by_chunks(_rank_diagnostics, 3, draws))
 
 
 def plain_ess(draws: Tensor) -> Tensor:
@@ -49,20 +49,22 @@ def by_element(draws: Tensor) -> np.ndarray:
 def _by_chunks(
     estimate: Callable[[np.ndarray], list[np.ndarray]], outputs: int, draws: Tensor
 ) -> list[Tensor]:
+    """Apply `estimate`, which gives `outputs` arrays, to a few elements at a time."""
     chains, length, *shape = draws.shape
     flat = draws.reshape(chains, length, math.prod(shape))
-    found = np.full((outputs, flat.shape[2]), np.nan, np.float32)
+    estimates = np.full((outputs, flat.shape[2]), np.nan, np.float32)
     if length >= MIN_DRAWS and chains:
         width = max(1, _CHUNK // (chains * length))
         with np.errstate(all="ignore"):
             for start in range(0, flat.shape[2], width):
                 x = by_element(flat[:, :, start : start + width])
                 is_nan = np.isnan(x).any((1, 2))
-                found[:, start : start + width] = np.where(is_nan, np.nan, estimate(x))
-    return [torch.from_numpy(row).reshape(shape) for row in found]
+                estimates[:, start : start + width] = np.where(is_nan, np.nan, estimate(x))
+    return [torch.from_numpy(row).reshape(shape) for row in estimates]
 
 
-def _ranked(x: np.ndarray) -> list[np.ndarray]:
+def _rank_diagnostics(x: np.ndarray) -> list[np.ndarray]:
+    """R-hat, bulk ESS and tail ESS."""
     halves = _halves(x)
     scores, ordered = _normal_scores(halves)
     middle = ordered.shape[1] // 2
@@ -75,6 +77,7 @@ def _ranked(x: np.ndarray) -> list[np.ndarray]:
 
 
 def _halves(x: np.ndarray) -> np.ndarray:
+    """Split each chain in two. A chain of odd length loses its middle draw."""
     half = x.shape[2] // 2
     if x.shape[2] % 2:
         x = np.delete(x, half, axis=2)
@@ -90,7 +93,7 @@ def _quantile(ordered: np.ndarray, level: float) -> np.ndarray:
 
 @functools.lru_cache(maxsize=1)
 def _score_table(count: int) -> np.ndarray:
-    """Blom's normal scores of the ranks 1, 1.5, ..., count. Ties make the halves."""
+    """Blom's normal scores of the ranks 1, 1.5, ..., count. Ties give half-integer ranks."""
     levels = (np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4)
     return torch.special.ndtri(torch.from_numpy(levels)).numpy()
 
@@ -109,18 +112,18 @@ def _argsort(rows: np.ndarray) -> np.ndarray:
 
 
 def _normal_scores(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each draw's score among its element's draws, and those draws in order."""
+    """The rank-normalised draws, and each element's draws in sorted order."""
     count = x[0].size
     order = _argsort(x.reshape(-1, count))
     order += np.arange(0, x.size, count)[:, None]
     ordered = x.take(order)
-    starts_run = np.ones(ordered.shape, bool)
-    np.not_equal(ordered[:, 1:], ordered[:, :-1], out=starts_run[:, 1:])
+    is_new_value = np.ones(ordered.shape, bool)
+    np.not_equal(ordered[:, 1:], ordered[:, :-1], out=is_new_value[:, 1:])
     scores, table = np.empty(x.size), _score_table(count)
-    if starts_run.all():
+    if is_new_value.all():
         scores[order] = table[::2]
     else:  # equal draws share their average rank
-        first = np.flatnonzero(starts_run)
+        first = np.flatnonzero(is_new_value)
         lengths = np.diff(first, append=x.size)
         first -= first // count * count
         scores[order.ravel()] = table.take(2 * first + lengths - 1).repeat(lengths)
@@ -148,7 +151,7 @@ def _lagged_products(centred: np.ndarray) -> np.ndarray:
         spectrum = np.fft.rfft(centred, size).view(float)
         squares = np.einsum("ecf,ecf->ef", spectrum, spectrum)
         return np.fft.irfft(squares[:, ::2] + squares[:, 1::2], size)[:, :length]
-    # Read with rows one longer, the padded product has its diagonals as columns.
+    # Reshaping with rows one element longer turns the product's diagonals (the lags) into columns.
     padded = np.zeros((elements, length + 1, 2 * length))
     padded[:, :length, :length] = centred.transpose(0, 2, 1) @ centred
     skewed = padded.reshape(elements, -1)[:, : length * (2 * length + 1)]
@@ -156,7 +159,10 @@ def _lagged_products(centred: np.ndarray) -> np.ndarray:
 
 
 def _ess(x: np.ndarray, constant: float | None = None) -> np.ndarray:
-    """By Geyer's initial monotone sequence. A constant is worth `constant`, or all its draws."""
+    """ESS by Geyer's (1992) initial monotone sequence estimator.
+
+    An element that never changes gets `constant`, or by default its number of draws.
+    """
     elements, chains, length = x.shape
     total = chains * length
     centred, between = _centred(x)
@@ -171,9 +177,9 @@ def _ess(x: np.ndarray, constant: float | None = None) -> np.ndarray:
     ends[:, -1] = True
     end = ends.argmax(1)
     kept = np.minimum.accumulate(pairs, 1).sum(1, where=np.arange(count) < end[:, None])
-    # The next even lag steadies the estimate for antithetic chains.
+    # Adding the next even lag reduces the estimate's variance for antithetic chains.
     last_even, last_pair = even[np.arange(elements), end], pairs[np.arange(elements), end]
-    time = 2 * kept - 1 + np.where(last_pair < 0, last_even.clip(min=0), last_even)
-    ess = total / time.clip(min=1 / math.log10(total))
+    autocorrelation_time = 2 * kept - 1 + np.where(last_pair < 0, last_even.clip(min=0), last_even)
+    ess = total / autocorrelation_time.clip(min=1 / math.log10(total))
     is_constant = (x == x[:, :1, :1]).all((1, 2))
     return np.where(is_constant, total if constant is None else constant, ess)

@@ -1,4 +1,4 @@
-"""The mean and the sd of each element, in eight bytes. For tensors too large for `sums`."""
+"""Running means and variances in eight bytes an element, for tensors too large for `sums`."""
 
 from collections.abc import Mapping
 
@@ -7,11 +7,11 @@ from torch import Tensor
 
 from .sums import Statistics
 
-_CHUNK = 2**18  # elements; no temporary is larger
+_CHUNK = 2**18  # elements updated at once, which bounds the size of temporaries
 
 
 class Moments:
-    """Welford's recurrence over the draws of all chains, on the CPU."""
+    """Welford's (1962) online mean and variance over the draws of all chains, on the CPU."""
 
     def __init__(self, like: Tensor) -> None:
         dtype = torch.promote_types(like.dtype, torch.float32)
@@ -30,6 +30,7 @@ class Moments:
         return moments
 
     def add_draw(self, x: Tensor) -> None:
+        """Add `x[chains, ...]`."""
         self.count += len(x)
         rows, means, squares = x.reshape(len(x), -1), self.mean.view(-1), self.squares.view(-1)
         for start in range(0, len(means), width := max(_CHUNK // len(x), 1)):
@@ -40,6 +41,7 @@ class Moments:
             squares[part] += (offset * (offset - shift)).sum(0)
 
     def statistics(self) -> Statistics:
+        """The mean and the sd. The Monte Carlo error and the bias check are NaN."""
         unknown = self.mean.new_full((), torch.nan).expand_as(self.mean)
         std = (self.squares / max(self.count - 1, 1)).clamp_min_(0).sqrt_()
         return Statistics(self.mean.clone(), std, unknown, unknown, unknown)

@@ -1,9 +1,9 @@
-"""The result of a run."""
+"""`Posterior`, the result of a run."""
 
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -17,18 +17,39 @@ from .moments import Moments
 from .summary import Summary
 from .sums import MIN_GROUPS, Statistics
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
 _MAX_WARNINGS = 8  # a network can have a problem for each of hundreds of tensors
-_MAX_SMALL_SITE = 256  # elements
-_MIN_STORED = 20  # draws of each chain, for a thinned store to speak for the run
+# A site of at most so many elements, with at least so many stored draws a chain, gets its
+# diagnostics from the stored draws even if they are thinned.
+_MAX_SMALL_SITE = 256
+_MIN_STORED = 20
 
 
 class Posterior:
     """Draws and their summaries, by site name.
 
+    A posterior comes from a run or from `Posterior.load`. Its constructor is not public.
+
     Attributes:
-        mean, std: over every draw of the run, whether it was stored or not.
-        num_chains, num_draws: the stored draws are `num_draws` from each chain, evenly spaced.
+        mean: site -> the mean over every draw of the run, whether it was stored or not.
+        std: site -> the standard deviation over the same draws.
+        num_chains: the number of chains.
+        num_draws: the number of stored draws of each chain. They are evenly spaced over the run.
         info: the run's length and settings, as plain values.
+
+    Example:
+        >>> import torch
+        >>> from torch_spla import sample
+        >>> posterior = sample(lambda p: p["x"].square().sum() / 2, {"x": torch.zeros(3)}, seed=0)
+        >>> bool((posterior.std["x"] - 1).abs().max() < 0.2)
+        True
+        >>> posterior.quantile([0.025, 0.975])["x"].shape
+        torch.Size([2, 3])
+        >>> posterior.problems()
+        []
     """
 
     # Defaults for pickles of release 0.1, which lack these two.
@@ -48,7 +69,7 @@ class Posterior:
         self._nodes = nodes.copy() if nodes else Nodes()
         self._run_problems = tuple(run_problems)
         self._draws, self._statistics, self._draws_seen = draws, dict(statistics), draws_seen
-        self._ranked: dict[str, mixing.Mixing] = {}
+        self._ranked: dict[str, mixing.Mixing] = {}  # cache of the rank-based diagnostics
         self.mean = {name: site.mean for name, site in statistics.items()}
         self.std = {name: site.std for name, site in statistics.items()}
         if isinstance(draws, folder.StoredDraws):
@@ -64,12 +85,22 @@ class Posterior:
     def _repr_html_(self) -> str:
         return display.as_html(contents_of(self), self.problems())
 
-    def plot(self, sites: str | Sequence[str] | None = None, *, column: int = 0) -> Any:
-        """A Matplotlib figure, which `pyplot.show()` shows and its `savefig` writes.
+    def plot(self, sites: str | Sequence[str] | None = None, *, column: int = 0) -> "Figure":
+        """Plot the posterior.
 
-        A graph's posterior is a map if its nodes have places, a signal with its band if it is a
-        path, and else ranked; `column` picks one of several signals. Any other posterior, or the
-        `sites` that you name, get intervals and traces.
+        A graph's posterior is drawn as a map if its nodes have positions, as a signal with its band
+        if the graph is a path, and otherwise with the nodes ranked by mean. Any other posterior
+        gets intervals and traces.
+
+        Args:
+            sites: a site or sites to show as intervals and traces, also for a graph's posterior.
+            column: which column of `y` to show, if a graph has several signals.
+
+        Returns:
+            A Matplotlib figure, which `pyplot.show()` shows and its `savefig` writes.
+
+        Raises:
+            ValueError: if a site or the column does not exist, or no draw was stored.
         """
         names = None if sites is None else [sites] if isinstance(sites, str) else list(sites)
         if unknown := [name for name in names or () if name not in self.mean]:
@@ -86,11 +117,21 @@ class Posterior:
         num_samples: int | None = None,
         parallel: bool = False,
     ) -> dict[str, Tensor]:
-        """The stored draws, `[draws, ...]` or `[chains, draws, ...]`, as Pyro's MCMC gives them.
+        """The stored draws, shaped as Pyro's `MCMC.get_samples` gives them.
 
-        `num_samples` takes at most so many, evenly spaced: in all, or of each chain if grouped.
-        `parallel=True` is for `Predictive(parallel=True)`, which mistakes event dimensions for
-        plates: it gives each site of a Pyro model a dimension of size 1 for each plate it lacks.
+        Args:
+            group_by_chain: keep a leading dimension for the chains.
+            num_samples: take at most so many, evenly spaced: in all, or of each chain if grouped.
+            parallel: for Pyro's `Predictive(parallel=True)`, which mistakes event dimensions for
+                plates. Each site gets a dimension of size 1 for each plate that it lacks.
+
+        Returns:
+            Site -> `[draws, ...]`, or `[chains, draws, ...]` if grouped, on the device of `mean`.
+
+        Raises:
+            ValueError: if `parallel` is set and the posterior is not from `torch_spla.pyro.sample`.
+            TypeError: if a number of draws is passed as `group_by_chain`.
+            MemoryError: if the draws are in a folder and do not fit in memory.
         """
         if parallel and "missing_plates" not in self.info:
             raise ValueError("parallel=True needs a posterior from torch_spla.pyro.sample")
@@ -110,9 +151,12 @@ class Posterior:
         return samples
 
     def iter_samples(self) -> Iterator[dict[str, Tensor]]:
-        """The stored draws one by one, in the order of `get_samples`, on the CPU.
+        """The stored draws one by one, in the order of `get_samples`.
 
-        From a folder, only the present one is in memory.
+        If the draws are in a folder, only the current one is in memory.
+
+        Yields:
+            Site -> one draw, on the CPU.
         """
         for chain in range(self.num_chains):
             for index in range(self.num_draws):
@@ -122,7 +166,14 @@ class Posterior:
                     yield {name: x[chain, index] for name, x in self._draws.items()}
 
     def split_by_graph(self) -> list["Posterior"]:
-        """For `trend_filter` on a `Batch`: each graph's posterior, sharing this one's memory."""
+        """Split the posterior of `trend_filter` on a PyG `Batch`.
+
+        Returns:
+            One posterior for each graph. They share this one's memory.
+
+        Raises:
+            ValueError: if the posterior is not from a `Batch`.
+        """
         if "graph_sizes" not in self.info:
             raise ValueError("this posterior is not that of trend_filter on a PyG Batch")
         info = dict(self.info)
@@ -141,11 +192,19 @@ class Posterior:
             parts.append(Posterior(draws, sites, self._draws_seen, own, self._run_problems, nodes))
         return parts
 
-    def to_frame(self, site: str | None = None) -> Any:
-        """A pandas DataFrame of means, sds and 95% intervals, with a row for each element.
+    def to_frame(self, site: str | None = None) -> "pd.DataFrame":
+        """A table of means, standard deviations and 95% intervals.
 
-        By default a graph's has a row for each id, of x plus the covariates' part. For counts that
-        is the rate, with the probability that it exceeds the overall rate.
+        Args:
+            site: the one site to tabulate. By default all are, except in a graph's posterior. That
+                has a row for each node id, of x plus the covariates' effect. For counts the row is
+                of the rate, with the probability that it exceeds the overall rate.
+
+        Returns:
+            A pandas DataFrame with a row for each element or node.
+
+        Raises:
+            ValueError: if the site does not exist.
         """
         if site is None and self._nodes:
             return frames.by_node(contents_of(self))
@@ -154,7 +213,14 @@ class Posterior:
         return frames.by_element(contents_of(self), [*self.mean] if site is None else [site])
 
     def to_arviz(self) -> Any:
-        """The stored draws as ArviZ's `InferenceData` (0.x) or `DataTree` (1.x)."""
+        """Convert the stored draws for ArviZ.
+
+        Returns:
+            An `InferenceData` with ArviZ 0.x, or a `DataTree` with 1.x.
+
+        Raises:
+            ImportError: if ArviZ is not installed.
+        """
         try:
             import arviz
         except ImportError as error:
@@ -162,19 +228,38 @@ class Posterior:
         draws = {
             name: draws.to(self.mean[name].dtype).numpy() for name, draws in self._draws.items()
         }
-        with warnings.catch_warnings():  # it takes many short chains for a transposed array
+        with warnings.catch_warnings():  # ArviZ suspects that many short chains are transposed
             warnings.filterwarnings("ignore", ".*[Mm]ore chains|.*chain dimension to be longer")
             if arviz.__version__.startswith("0."):
                 return arviz.from_dict(posterior=draws)
             return arviz.from_dict({"posterior": draws})
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the posterior atomically, as a file that `torch.load` opens with its defaults."""
+        """Write the posterior atomically, as a file that `torch.load` opens with its defaults.
+
+        Args:
+            path: the file to write or replace.
+
+        Raises:
+            OSError: if the file cannot be written.
+            TypeError: if `info` holds something other than plain values and tensors.
+        """
         storage.write(path, contents_of(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Posterior":
-        """Read what `save` wrote, onto the CPU; or open the `folder` of a run."""
+        """Read a saved posterior.
+
+        Args:
+            path: a file that `save` wrote, or the `folder` of a run.
+
+        Returns:
+            The posterior, on the CPU. A folder's draws stay on disk until they are used.
+
+        Raises:
+            OSError: if the path cannot be opened.
+            ValueError: if it holds no posterior, is damaged, or has a newer format.
+        """
         if not os.path.isdir(path):
             return cls(*storage.read(path))
         draws = folder.DrawFolder(path).stored()
@@ -187,39 +272,53 @@ class Posterior:
         return cls(draws, statistics, len(draws.paths), last["info"], last["run_problems"])
 
     def quantile(self, q: float | Sequence[float] | Tensor) -> dict[str, Tensor]:
-        """Quantiles of the stored draws. Several `q` add a leading dimension."""
+        """Quantiles of the stored draws, over all chains.
+
+        Args:
+            q: a level or levels between 0 and 1.
+
+        Returns:
+            Site -> a tensor of the site's shape. Several levels add a leading dimension.
+
+        Raises:
+            ValueError: if a level is outside [0, 1], or no draw was stored.
+        """
         levels = arguments.real_tensor("q", q).cpu()
         arguments.require("q", levels, (levels >= 0) & (levels <= 1), "between 0 and 1")
         if not self.num_draws:
             raise ValueError("the run ended before it stored a draw, so it has no quantiles")
-        found = {}
+        quantiles = {}
         for name, mean in self.mean.items():
             draws = self._draws[name].to(mean.dtype).numpy()
             values = np.asarray(np.quantile(draws, levels.numpy(), axis=(0, 1)))
-            found[name] = torch.from_numpy(values).to(mean)
-        return found
+            quantiles[name] = torch.from_numpy(values).to(mean)
+        return quantiles
 
     def diagnostics(self) -> dict[str, dict[str, Tensor]]:
-        """For each site, tensors of its shape.
+        """R-hat, effective sample sizes (ESS) and the bias check of every element.
 
-        `r_hat` is the rank-normalised, folded split R-hat. `ess_bulk` (also `ess`) and `ess_tail`
-        are the effective sample sizes of the centre and of the 5% and 95% quantiles. They equal
-        ArviZ's on the stored draws, and one chain has the R-hat of its halves.
+        `r_hat` is the rank-normalised, folded split R-hat of Vehtari et al. (2021). `ess_bulk`
+        (also `ess`) and `ess_tail` are their ESS of the centre and of the 5% and 95% quantiles.
+        They equal ArviZ's on the stored draws, and one chain has the R-hat of its halves.
 
         The exception is a run of 8 or more chains that stored only some of its draws. If a site
         then has over 256 elements, or under 20 stored draws a chain, `r_hat` and `ess_bulk` come
         from the chains' means over all the draws, and `ess_tail` is NaN.
 
-        `bias` is E[(x - mean) * dU/dx] / temperature. It is 1 at the target, so its distance from
-        1, beyond its standard error `bias_error`, is the step size's doing. It is NaN where the
-        run could not tell it, as at temperature 0.
+        `bias` is E[(x - mean) * dU/dx] / temperature: the configurational temperature over the
+        target's. By Stein's identity it is 1 at the target, so a distance from 1 beyond its
+        standard error `bias_error` is discretisation bias from the step size. It is NaN where the
+        run could not estimate it, as at temperature 0.
+
+        Returns:
+            Site -> the name of a diagnostic -> a tensor of the site's shape.
         """
-        found = {}
+        by_site = {}
         for name, site in self._statistics.items():
             is_small = site.mean.numel() <= _MAX_SMALL_SITE and self.num_draws >= _MIN_STORED
-            mixed = self._mixing(name, from_means=self._means_tell_more() and not is_small)
+            mixed = self._mixing(name, from_means=self._prefers_chain_means() and not is_small)
             r_hat, bulk, tail = (values.to(site.mean.device) for values in mixed)
-            found[name] = {
+            by_site[name] = {
                 "r_hat": r_hat,
                 "ess": bulk,
                 "ess_bulk": bulk,
@@ -227,9 +326,10 @@ class Posterior:
                 "bias": site.bias,
                 "bias_error": site.bias_error,
             }
-        return found
+        return by_site
 
-    def _means_tell_more(self) -> bool:
+    def _prefers_chain_means(self) -> bool:
+        """Whether the stored draws are thinned, and there are enough chains to use their means."""
         return self.num_chains >= MIN_GROUPS and self.num_draws < self._draws_seen
 
     def _mixing(self, name: str, from_means: bool) -> mixing.Mixing:
@@ -242,31 +342,48 @@ class Posterior:
         return self._ranked[name]
 
     def problems(self) -> list[str]:
-        """What the run and then the diagnostics found wrong, with remedies. Empty if sound.
+        """What went wrong in the run, and what the diagnostics show to be wrong.
 
-        A thinned store is not held against a run. With 8 or more chains, R-hat and ESS are then
-        judged from the chains' means over all the draws. With fewer, stored draws that look
-        independent pass, however few they are. The weights of a network are not judged at all.
+        Thinning the stored draws does not count against a run. With 8 or more chains, R-hat and ESS
+        then come from the chains' means over all the draws. With fewer, stored draws that look
+        independent pass, however few they are. The weights of a network are not diagnosed.
+
+        Returns:
+            A message for each problem, with its remedy. The list is empty for a sound run.
         """
-        found = list(self._run_problems)
+        problems = list(self._run_problems)
         if not self.info.get("sites_are_judged", True):
-            return found
-        exact, from_means = bool(self.info.get("exact")), self._means_tell_more()
+            return problems
+        exact, from_means = bool(self.info.get("exact")), self._prefers_chain_means()
         is_long = self._draws_seen * self.num_chains >= diagnostics.MIN_ESS
         if not is_long and self.num_draws < mixing.MIN_DRAWS:
-            found.append("there are too few draws for an effective sample size (ESS). Run longer.")
+            problems.append(
+                "there are too few draws for an effective sample size (ESS). Run longer."
+            )
         for name, site in self._statistics.items():
             mixed, draws = self._mixing(name, from_means), self._draws[name]
-            slow = diagnostics.mixing_problems(
+            unmixed = diagnostics.mixing_problems(
                 name, mixed, draws, is_long and not from_means, exact
             )
-            found += slow
+            problems += unmixed
             if not exact:
-                found += diagnostics.bias_problems(name, site.bias, site.bias_error, bool(slow))
-        return list(dict.fromkeys(found))
+                problems += diagnostics.bias_problems(
+                    name, site.bias, site.bias_error, bool(unmixed)
+                )
+        return list(dict.fromkeys(problems))
 
     def summary(self, prob: float = 0.95) -> Summary:
-        """Moments, a central interval and diagnostics by site. It prints as a table."""
+        """Moments, a central interval and diagnostics of every element.
+
+        Args:
+            prob: the probability that the interval holds.
+
+        Returns:
+            A dict of site -> column -> tensor, which prints as a table.
+
+        Raises:
+            ValueError: if `prob` is not between 0 and 1, or no draw was stored.
+        """
         if not 0 < arguments.number("prob", prob) < 1:
             raise ValueError(f"prob must be between 0 and 1, got {prob}")
         quantiles = self.quantile([(1 - prob) / 2, 0.5, (1 + prob) / 2])
@@ -297,6 +414,6 @@ def contents_of(posterior: Posterior) -> Contents:
 
 
 def warn_of(problems: Sequence[str], stacklevel: int = 3) -> None:
-    """One warning for each of the first few problems, in its own words."""
+    """Issue a `SamplingWarning` for each of the first few problems."""
     for problem in problems[:_MAX_WARNINGS]:
         warnings.warn(problem, SamplingWarning, stacklevel=stacklevel)

@@ -15,17 +15,20 @@ from .contents import Contents, Nodes
 from .sums import Statistics
 
 FORMAT, VERSION = "torch_spla.Posterior", 2
+# The start of a zip comment: its length, and the prefix of a digest of 64 hex digits.
 _MARK = (7 + 64).to_bytes(2, "little") + b"sha256:"
 
 
 def compact(tensor: Tensor) -> Tensor:
-    """On the CPU, and without any larger buffer that it is a view of. Copied only if need be."""
+    """The tensor on the CPU, in a storage of its own size. It is copied only if necessary."""
     tensor = tensor.detach().cpu()
     is_whole = tensor.is_contiguous() and tensor.untyped_storage().nbytes() == tensor.nbytes
     return tensor if is_whole else tensor.clone(memory_format=torch.contiguous_format)
 
 
-class _Hashing:
+class _HashingWriter:
+    """Writes to a file, and computes the SHA-256 of what it writes."""
+
     def __init__(self, file: BinaryIO) -> None:
         self._file, self.flush, self.digest = file, file.flush, hashlib.sha256()
 
@@ -34,13 +37,13 @@ class _Hashing:
         return self._file.write(data)
 
 
-def save(path: str | os.PathLike[str], contents: Any, checksum: bool = True) -> None:
-    """The checksum is the archive's comment, so that any reader of torch files passes over it."""
+def save(path: str | os.PathLike[str], contents: object, checksum: bool = True) -> None:
+    """`torch.save`, atomically. The checksum is the zip comment, which `torch.load` ignores."""
     with atomic_write(path) as file:
-        target: Any = _Hashing(file) if checksum else file
+        target: Any = _HashingWriter(file) if checksum else file  # duck-typed as a file
         try:
             torch.save(contents, target)
-        except RuntimeError as error:  # torch hides the system's error behind one of its own
+        except RuntimeError as error:  # torch wraps the OSError
             if isinstance(error.__context__, OSError):
                 raise error.__context__ from None
             raise OSError(errno.EIO, f"cannot write {path}: {error}") from error
@@ -50,7 +53,7 @@ def save(path: str | os.PathLike[str], contents: Any, checksum: bool = True) -> 
 
 
 def _is_intact(file: BinaryIO) -> bool:
-    """torch.load looks at no checksum."""
+    """Verify the file's SHA-256, or else the zip's CRCs. `torch.load` verifies neither."""
     left = file.seek(0, os.SEEK_END) - len(_MARK) - 64
     file.seek(max(left, 0))
     if (ending := file.read()).startswith(_MARK):
@@ -64,7 +67,7 @@ def _is_intact(file: BinaryIO) -> bool:
     if not ending.endswith(bytes(2)):  # it has a comment, so the checksum itself is damaged
         return False
     archive = zipfile.ZipFile(file)
-    # torch skips an entry that is marked as a folder, and leaves its tensor as it was allocated.
+    # torch skips an entry that is marked as a folder, and leaves its tensor uninitialised.
     return not any(e.external_attr & 0x10 for e in archive.infolist()) and not archive.testzip()
 
 
@@ -77,13 +80,22 @@ def load(
     mapped: bool = False,
     verify: bool = True,
 ) -> dict[str, Any]:
-    """A file of the format `kind`, which users know as `what`."""
+    """Load a versioned file of this package onto the CPU.
+
+    Args:
+        path: the file.
+        kind: the value that its "format" key must have.
+        newest: the highest version that this release reads.
+        what: the format's name in error messages.
+        mapped: memory-map the tensors.
+        verify: check the checksum first.
+    """
     with open(path, "rb") as file:
         try:
             if verify and not _is_intact(file):
                 raise zipfile.BadZipFile
             file.seek(0)
-            source: Any = path if mapped else file
+            source = path if mapped else file
             contents = torch.load(source, map_location="cpu", weights_only=True, mmap=mapped)
         except Exception as error:  # a damaged archive can raise nearly anything
             raise ValueError(f"{path} is not {what}, or is truncated or damaged") from error
@@ -97,8 +109,8 @@ def load(
     return contents
 
 
-def plain(value: Any, where: str) -> Any:
-    """A form that `weights_only=True` loads."""
+def plain(value: object, where: str) -> Any:
+    """`value` in a form that `weights_only=True` loads. `where` names it in an error."""
     if isinstance(value, Tensor):
         return compact(value)
     if isinstance(value, Mapping):
@@ -123,19 +135,21 @@ def portable(contents: Contents) -> Contents:
 
 
 def write(path: str | os.PathLike[str], posterior: Contents) -> None:
+    """Save a posterior."""
     draws, statistics, draws_seen, info, run_problems, nodes = posterior
     sites = {name: {"draws": draws[name], **site._asdict()} for name, site in statistics.items()}
     contents = {"format": FORMAT, "version": 1, "draws_seen": draws_seen}
     contents |= {"sites": plain(sites, "sites"), "info": plain(info, "info")}
     if nodes:
         contents["nodes"] = plain(nodes, "nodes")
-    # The lowest version that holds it: older releases refuse only what they would lose warnings of.
+    # Version 2 only if needed, so that older releases read every file that has no run problems.
     if run_problems:
         contents |= {"version": 2, "run_problems": plain(run_problems, "run_problems")}
     save(path, contents)
 
 
 def read(path: str | os.PathLike[str]) -> Contents:
+    """Load what `write` saved."""
     contents = load(path, FORMAT, VERSION, "a saved Posterior")
     if contents["version"] == 1:
         contents["run_problems"] = []

@@ -7,7 +7,7 @@ _MAX_ROWS = 12  # of one site
 
 
 class Summary(dict[str, dict[str, Tensor]]):
-    """Site -> column -> tensor of the site's shape. Its text shows the first rows of each site."""
+    """Site -> column -> tensor of the site's shape. It prints the first rows of each site."""
 
     def __repr__(self) -> str:
         rows: list[list[str]] = []

@@ -1,4 +1,16 @@
-"""Running sums over a run, from which the moments and the bias check follow."""
+"""Running sums over a run, for the moments, their Monte Carlo errors and the bias check.
+
+The bias check measures the configurational temperature of each element, which is the virial
+
+    E[(x - m) * dU/dx].
+
+Under exp(-U / T) it equals T for any centre m. This is the equipartition theorem, and a case of
+Stein's identity. A discretised chain misses T by its step size's bias. Wenzel et al. (ICML 2020)
+use the same diagnostic for stochastic-gradient MCMC. Under constraints it needs a boundary term:
+see `terms.stein`.
+
+MCSE is the Monte Carlo standard error. It is estimated from the spread between chains.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple, Protocol
@@ -11,22 +23,22 @@ from ..kernels.cpu.memory import flat_like
 from ..terms.stein import Field, PotentialGradient
 
 MIN_GROUPS = 8  # independent averages that a usable standard error needs
-SPREAD_ELEMENTS = 1024  # enough to see how the error varies from chain to chain
-_MAX_SEGMENTED = 2**14  # elements; the bias check's average over more needs no error bar
+SPREAD_ELEMENTS = 1024  # elements at which each chain's total is reported separately
+_MAX_SEGMENTED = 2**14  # elements; a larger site's average bias check needs no standard error
 _STORED_NAMES = {"gradients": "slopes", "_is_constrained": "_walled"}  # in state dicts
-_WALL_LEAN = 2.0  # sds that the check's centre moves towards a near wall; more adds noise
+_BOUNDARY_SHIFT = 2.0  # sds that the check's centre moves to a near boundary; more adds noise
 
 
 class BoundaryTerm(NamedTuple):
-    """What walls add to the virial. It scales with the temperature, which sums do not know."""
+    """What constraints add to the virial at temperature 1. It scales with the temperature."""
 
     mean: Tensor
-    noise: Tensor
+    squared_mcse: Tensor
     covariance: Tensor  # of its Monte Carlo error with the virial's
 
 
 class Estimates(NamedTuple):
-    """Per element. Each `_noise` is the squared Monte Carlo error, NaN if it cannot be told."""
+    """Estimates for each element of a site. A squared MCSE is NaN if it cannot be estimated."""
 
     mean: Tensor
     variance: Tensor
@@ -35,15 +47,17 @@ class Estimates(NamedTuple):
     virial: Tensor  # E[(x - m) * dU/dx], which equals the temperature at the target
     virial_squared_mcse: Tensor
     fisher: Tensor  # E[(dU/dx)^2], the average curvature of U
-    wall: BoundaryTerm | None = None  # under constraints `virial` includes this, for temperature 1
+    boundary: BoundaryTerm | None = None  # under constraints; `virial` includes it
 
     def virial_at(self, temperature: float) -> tuple[Tensor, Tensor]:
-        """The virial and its noise, for a run at this temperature."""
-        if self.wall is None:
+        """The virial and its squared MCSE, for a run at this temperature."""
+        if self.boundary is None:
             return self.virial, self.virial_squared_mcse
-        extra, wall = temperature - 1, self.wall
-        noise = self.virial_squared_mcse + extra * (2 * wall.covariance + extra * wall.noise)
-        return self.virial + extra * wall.mean, noise.clamp_min(0)
+        extra, boundary = temperature - 1, self.boundary
+        squared_mcse = self.virial_squared_mcse + extra * (
+            2 * boundary.covariance + extra * boundary.squared_mcse
+        )
+        return self.virial + extra * boundary.mean, squared_mcse.clamp_min(0)
 
 
 class Statistics(NamedTuple):
@@ -56,21 +70,21 @@ class Statistics(NamedTuple):
     bias_error: Tensor
 
     @classmethod
-    def of(cls, found: Estimates, dtype: torch.dtype, temperature: float = 1.0) -> "Statistics":
-        coldness = 1 / temperature if temperature else torch.nan
-        virial, noise = found.virial_at(temperature)
+    def of(cls, estimates: Estimates, dtype: torch.dtype, temperature: float = 1.0) -> "Statistics":
+        inverse_temperature = 1 / temperature if temperature else torch.nan
+        virial, squared_mcse = estimates.virial_at(temperature)
         fields = (
-            found.mean,
-            found.variance.sqrt(),
-            (found.mean_squared_mcse / found.variance).sqrt(),
-            virial * coldness,
-            noise.sqrt() * coldness,
+            estimates.mean,
+            estimates.variance.sqrt(),
+            (estimates.mean_squared_mcse / estimates.variance).sqrt(),
+            virial * inverse_temperature,
+            squared_mcse.sqrt() * inverse_temperature,
         )
         return cls(*(field.to(torch.promote_types(dtype, torch.float32)) for field in fields))
 
 
 def spread_spacing(elements: int) -> int:
-    """From one element of `spread_totals` to the next."""
+    """The spacing of the elements that `spread_totals` reports."""
     return max(-(-elements // SPREAD_ELEMENTS), 1)
 
 
@@ -83,7 +97,7 @@ class RunningSums(Protocol):
     def estimates(self) -> Estimates: ...
 
     def spread_totals(self) -> Tensor:
-        """`[chains, elements]`: each chain's sum of draws, at up to SPREAD_ELEMENTS evenly."""
+        """`[chains, elements]`: each chain's sum of draws, at evenly spaced elements."""
 
 
 def _across_chains(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,15 +107,20 @@ def _across_chains(values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _average(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    mean, noise = _across_chains(values)
-    return mean / count, noise / float(count) ** 2
+    """Like `_across_chains`, for sums of `count` values."""
+    mean, squared_mcse = _across_chains(values)
+    return mean / count, squared_mcse / float(count) ** 2
 
 
 class TensorSums:
-    """Sums about a fixed `centre`, so that they do not cancel, of tensors `[chains, ...]`.
+    """Running sums of tensors `[chains, ...]`, about a fixed `centre` to avoid cancellation.
 
-    With few chains, the bias check gets its error from segments of the run instead. They are
-    merged in pairs as the run grows, so its length need not be known.
+    With few chains, the bias check's error comes from batch means over segments of the run. The
+    segments are merged in pairs as the run grows, so its length need not be known.
+
+    Attributes:
+        first, second: each chain's sums of (x - centre) and of its square.
+        draws, gradients: how many of each have been added.
     """
 
     def __init__(self, x: Tensor) -> None:
@@ -153,26 +172,28 @@ class TensorSums:
         self.second.add_(offset.mul_(offset).sum(0))
         self.draws += len(x)
 
-    def add_gradient(self, x: Tensor, slope: PotentialGradient) -> None:
-        self._add_products(x, slope)
+    def add_gradient(self, x: Tensor, gradient: PotentialGradient) -> None:
+        """Add the potential's gradient at `x` to the bias check."""
+        self._add_products(x, gradient)
         self.gradients += 1
         if self._segments > 1 and self.gradients % self._segment_length == 0:
             self._marks.append(self._virial.clone())
             if len(self._marks) == 2 * self._segments:
                 self._marks, self._segment_length = self._marks[1::2], 2 * self._segment_length
 
-    def _add_products(self, x: Tensor, slope: PotentialGradient) -> None:
-        total = slope.total.to(self.centre.dtype)
-        offset = (x + slope.unknown).to(total.dtype) - self.centre
-        if slope.field is None:
+    def _add_products(self, x: Tensor, gradient: PotentialGradient) -> None:
+        total = gradient.total.to(self.centre.dtype)
+        offset = (x + gradient.unknown).to(total.dtype) - self.centre
+        if gradient.field is None:
             self._virial.addcmul_(offset, total)
         else:
-            self._add_field(offset, slope.field)
+            self._add_field(offset, gradient.field)
         self._fisher.addcmul_(total, total)
 
     def _add_field(self, offset: Tensor, field: Field) -> None:
-        weight, slope, divergence = field
-        parts = torch.stack([weight, slope, divergence, offset * slope, offset * divergence], 1)
+        """Add the five parts of Stein's identity for a vector field g. `along` is g . grad U."""
+        weight, along, divergence = field
+        parts = torch.stack([weight, along, divergence, offset * along, offset * divergence], 1)
         if not self._is_constrained:
             self._virial, self._is_constrained = self._virial.new_zeros(parts.shape), True
         self._virial.add_(parts)
@@ -191,32 +212,36 @@ class TensorSums:
         variance = (square - shift * shift).clamp_min(0) * (total / max(total - 1, 1))
         virial = _average(self._virial, self.gradients)[0], _across_chains(self._groups())[1]
         fisher = self._fisher.mean(0) / self.gradients
-        found = Estimates(
+        estimates = Estimates(
             self.centre + shift, variance, mean_squared_mcse, variance_squared_mcse, *virial, fisher
         )
-        return self._between_walls(found) if self._is_constrained else found
+        return self._with_boundary(estimates) if self._is_constrained else estimates
 
-    def _between_walls(self, found: Estimates) -> Estimates:
-        """Turn the averages of a field's parts into the virial, a ratio of two of them."""
-        # The identity holds about any centre, and the first draws may have given a noisy one.
-        # About the mean itself it would miss a law that is pushed off a wall with its shape intact.
-        sd = found.variance.sqrt()
-        nearness = (sd * found.virial[2] / found.virial[0]).clamp(-1, 1)  # positive: a wall below
-        shift = (found.mean - _WALL_LEAN * sd * nearness - self.centre).nan_to_num()
+    def _with_boundary(self, estimates: Estimates) -> Estimates:
+        """Compute the virial under constraints, as a ratio of averages from `_add_field`."""
+        # The identity holds about any centre m. The first draws' centre may be noisy, and with m
+        # at the mean the check would miss a distribution that is shifted away from a boundary.
+        # So m is moved from the mean towards a nearby boundary.
+        sd = estimates.variance.sqrt()
+        weight_mean, divergence_mean = estimates.virial[0], estimates.virial[2]
+        nearness = (sd * divergence_mean / weight_mean).clamp(-1, 1)  # positive: boundary below
+        shift = (estimates.mean - _BOUNDARY_SHIFT * sd * nearness - self.centre).nan_to_num()
 
         def centred(averages: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            weight, slope, divergence, slope_moment, divergence_moment = averages.unbind(1)
-            wall = shift * divergence - divergence_moment
-            return weight, slope_moment - shift * slope + wall, wall
+            weight, along, divergence, along_moment, divergence_moment = averages.unbind(1)
+            boundary = shift * divergence - divergence_moment
+            return weight, along_moment - shift * along + boundary, boundary
 
-        weight, virial, wall = (part[0] for part in centred(found.virial[None]))
-        virial, wall = virial / weight, wall / weight
-        # To first order, a ratio's error is that of these residuals' mean.
-        weights, virials, walls = centred(self._groups())
-        errors = (virials - virial * weights) / weight, (walls - wall * weights) / weight
-        noise, wall_noise, of_sum = (_across_chains(e)[1] for e in (*errors, torch.add(*errors)))
-        part = BoundaryTerm(wall, wall_noise, (of_sum - noise - wall_noise) / 2)
-        return found._replace(virial=virial, virial_squared_mcse=noise, wall=part)
+        weight, virial, boundary = (part[0] for part in centred(estimates.virial[None]))
+        virial, boundary = virial / weight, boundary / weight
+        # Delta method: a ratio's squared MCSE is that of the mean of these residuals.
+        weights, virials, boundaries = centred(self._groups())
+        errors = (virials - virial * weights) / weight, (boundaries - boundary * weights) / weight
+        of_virial, of_boundary, of_sum = (
+            _across_chains(e)[1] for e in (*errors, torch.add(*errors))
+        )
+        part = BoundaryTerm(boundary, of_boundary, (of_sum - of_virial - of_boundary) / 2)
+        return estimates._replace(virial=virial, virial_squared_mcse=of_virial, boundary=part)
 
 
 class KernelSums(TensorSums):
@@ -233,10 +258,12 @@ class KernelSums(TensorSums):
         loops.sums.add_draw(first, second, flat_like(self._like, x), self._centres)
         self.draws += 1
 
-    def _add_products(self, x: Tensor, slope: PotentialGradient) -> None:
-        if slope.field is not None:
-            super()._add_products(x, slope)
+    def _add_products(self, x: Tensor, gradient: PotentialGradient) -> None:
+        if gradient.field is not None:
+            super()._add_products(x, gradient)
             return
         virial, fisher = self._arrays[2:]
-        known, total = (flat_like(self._like, part) for part in (x + slope.unknown, slope.total))
-        loops.sums.add_gradient(virial, fisher, known, total, self._centres)
+        position, total = (
+            flat_like(self._like, part) for part in (x + gradient.unknown, gradient.total)
+        )
+        loops.sums.add_gradient(virial, fisher, position, total, self._centres)

@@ -1,4 +1,4 @@
-"""The paper's three corollaries, from a run to its bound and from a wanted bound to a run."""
+"""The corollaries of Theorem 1 in Salim, Kovalev and Richtarik (2019), as bounds and as plans."""
 
 import math
 from dataclasses import dataclass
@@ -8,14 +8,33 @@ from .. import arguments
 
 
 class Plan(NamedTuple):
+    """A run that reaches a wanted bound.
+
+    Attributes:
+        lr: the step size.
+        steps: the number of steps.
+
+    Example:
+        >>> from torch_spla.theory import Guarantees
+        >>> Guarantees(d=1, L=1.0, C=2.0, initial_w2=1.0).kl_plan(epsilon=0.5)
+        Plan(lr=0.125, steps=16)
+    """
+
     lr: float
     steps: int
 
 
 @dataclass(frozen=True, kw_only=True)
 class Guarantees:
-    """What Algorithm 1 is proved to reach on exp(-F - G_1 - ... - G_n), all of them convex.
+    """The proved error bounds of SPLA on exp(-F - G_1 - ... - G_n), where all parts are convex.
 
+    They follow from Theorem 1 of Salim, Kovalev and Richtarik (NeurIPS 2019): for lr <= 1 / L, each
+    step of their Algorithm 1 has
+
+        2 lr KL(y_0) <= (1 - lr alpha) W^2(x before) - W^2(x after) + lr^2 K,
+        K = 2 sigma_f^2 + 2 L d + C.
+
+    KL and the Wasserstein distance W are from the target, and y_0 is the iterate before any prox.
     `steps` counts steps of the sampler: the paper's k + 1 for KL, and its k for W^2.
 
     Args:
@@ -26,6 +45,16 @@ class Guarantees:
             it. From a fixed point x0 it is E|x0 - x|^2 under the target.
         alpha: the strong convexity of F.
         sigma_f: a bound on the root of E|stochastic gradient - gradient of F|^2.
+
+    Raises:
+        ValueError: if a constant is negative or not finite, `alpha` exceeds `L`, or `L` and `C` are
+            both 0.
+
+    Example:
+        >>> from torch_spla.theory import Guarantees
+        >>> guarantees = Guarantees(d=1, L=1.0, C=2.0, initial_w2=1.0)
+        >>> guarantees.kl_bound(lr=0.125, steps=16)
+        0.5
     """
 
     d: int
@@ -46,50 +75,114 @@ class Guarantees:
 
     @property
     def bias_constant(self) -> float:
-        """2 sigma_f^2 + 2 L d + C: Theorem 1 loses lr^2 times this at each step."""
+        """K = 2 sigma_f^2 + 2 L d + C. Each step adds lr^2 K to the bound of Theorem 1."""
         return 2 * self.sigma_f**2 + 2 * self.L * self.d + self.C
 
     def kl_bound(self, lr: float, steps: int) -> float:
-        """Convex F: on the KL of a uniform draw of y_0 from the target."""
+        """For convex F: bound the KL from the target of y_0 at a uniformly random step.
+
+        Args:
+            lr: the step size, at most 1 / L.
+            steps: the number of steps.
+
+        Returns:
+            initial_w2 / (2 lr steps) + lr K / 2, where K is `bias_constant`.
+
+        Raises:
+            ValueError: if `lr` is not in (0, 1 / L].
+        """
         lr, steps = self._step_size(lr), arguments.count("steps", steps)
         return self.initial_w2 / (2 * lr * steps) + lr * self.bias_constant / 2
 
     def kl_plan(self, epsilon: float) -> Plan:
-        """A run whose `kl_bound` is at most `epsilon`."""
+        """Plan a run whose `kl_bound` is at most `epsilon`.
+
+        Args:
+            epsilon: the bound to reach.
+
+        Returns:
+            A step size and a number of steps.
+
+        Raises:
+            ValueError: if `epsilon` is not positive.
+        """
         epsilon = arguments.number("epsilon", epsilon, positive=True)
         lr = self._capped(epsilon / self.bias_constant)
         return Plan(lr, max(1, math.ceil(self.initial_w2 / lr / epsilon)))
 
     def w2_bound(self, lr: float, steps: int) -> float:
-        """Strongly convex F: on the squared Wasserstein distance of the last x from the target."""
+        """For strongly convex F: bound the last x's squared Wasserstein distance to the target.
+
+        Args:
+            lr: the step size, at most 1 / L.
+            steps: the number of steps.
+
+        Returns:
+            (1 - lr alpha)^steps initial_w2 + lr K / alpha, where K is `bias_constant`.
+
+        Raises:
+            ValueError: if `lr` is not in (0, 1 / L], or `alpha` is 0.
+        """
         self._require_strong()
         lr, steps = self._step_size(lr), arguments.count("steps", steps, 0)
-        left = math.exp(self._log_contraction(lr) * steps) if steps else 1.0
-        return left * self.initial_w2 + lr * self.bias_constant / self.alpha
+        contraction = math.exp(self._log_contraction(lr) * steps) if steps else 1.0
+        return contraction * self.initial_w2 + lr * self.bias_constant / self.alpha
 
     def w2_plan(self, epsilon: float) -> Plan:
-        """A run whose `w2_bound` is at most `epsilon`."""
+        """Plan a run whose `w2_bound` is at most `epsilon`.
+
+        Args:
+            epsilon: the bound to reach.
+
+        Returns:
+            A step size and a number of steps.
+
+        Raises:
+            ValueError: if `epsilon` is not positive, or `alpha` is 0.
+        """
         self._require_strong()
         epsilon = arguments.number("epsilon", epsilon, positive=True)
         lr = self._capped(epsilon * self.alpha / (2 * self.bias_constant))
-        folds = math.log(max(1, 2 * self.initial_w2 / epsilon))
-        return Plan(lr, math.ceil(folds / (lr * self.alpha)))
+        e_foldings = math.log(max(1, 2 * self.initial_w2 / epsilon))
+        return Plan(lr, math.ceil(e_foldings / (lr * self.alpha)))
 
     def strong_kl_bound(self, lr: float, steps: int) -> float:
-        """Strongly convex F: on the KL of a geometric draw of y_0 from the target."""
+        """For strongly convex F: bound the KL from the target of y_0 at a geometric random step.
+
+        Args:
+            lr: the step size, at most 1 / L.
+            steps: the number of steps.
+
+        Returns:
+            (alpha initial_w2 r / (1 - r) + lr K) / 2, where r = (1 - lr alpha)^steps and K is
+            `bias_constant`.
+
+        Raises:
+            ValueError: if `lr` is not in (0, 1 / L], or `alpha` is 0.
+        """
         self._require_strong()
         lr, steps = self._step_size(lr), arguments.count("steps", steps)
-        log_left = self._log_contraction(lr) * steps
-        odds = math.exp(log_left) / -math.expm1(log_left)
+        log_contraction = self._log_contraction(lr) * steps
+        odds = math.exp(log_contraction) / -math.expm1(log_contraction)
         return (self.alpha * self.initial_w2 * odds + lr * self.bias_constant) / 2
 
     def strong_kl_plan(self, epsilon: float) -> Plan:
-        """A run whose `strong_kl_bound` is at most `epsilon`, the paper's alpha * epsilon."""
+        """Plan a run whose `strong_kl_bound` is at most `epsilon`.
+
+        Args:
+            epsilon: the bound to reach. The paper writes it as alpha * epsilon.
+
+        Returns:
+            A step size and a number of steps.
+
+        Raises:
+            ValueError: if `epsilon` is not positive, or `alpha` is 0.
+        """
         self._require_strong()
         epsilon = arguments.number("epsilon", epsilon, positive=True)
         lr = self._capped(epsilon / self.bias_constant)
-        folds = math.log(2 * max(1, self.alpha * self.initial_w2 / epsilon))
-        return Plan(lr, math.ceil(folds / (lr * self.alpha)) + 1)
+        e_foldings = math.log(2 * max(1, self.alpha * self.initial_w2 / epsilon))
+        return Plan(lr, math.ceil(e_foldings / (lr * self.alpha)) + 1)
 
     def _capped(self, lr: float) -> float:
         return min(lr, 1 / self.L) if self.L else lr

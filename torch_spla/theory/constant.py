@@ -8,10 +8,27 @@ from .scope import algorithm_1
 
 
 def term_constant(sampler: SPLASampler) -> float:
-    """C = n * (L_1^2 + ... + L_n^2) over the n independent parts of the registered terms.
+    """The constant C of Theorem 1 for a sampler's terms.
 
-    Each term gives its parts by `second_moments`. Raises ValueError, with the reason, if a term
-    is not Lipschitz or not independent, or if the sampler is not the paper's Algorithm 1.
+    Args:
+        sampler: the sampler. Each of its terms gives its independent parts by `second_moments`.
+
+    Returns:
+        C = n * (L_1^2 + ... + L_n^2) over the n parts, where L_i^2 bounds the second moment of a
+        part's subgradient.
+
+    Raises:
+        TypeError: if `sampler` is not an `SPLASampler`.
+        ValueError: if the sampler does not run the paper's Algorithm 1, or a term is not Lipschitz
+            or not independent. The message gives the reason.
+
+    Example:
+        >>> import torch
+        >>> from torch_spla import L1, SPLASampler, theory
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> sampler = SPLASampler({"x": x}, lr=0.1, terms=[L1(1.0)], seed=0)
+        >>> theory.term_constant(sampler)
+        2.0
     """
     count, total = 0, 0.0
     for name, p, terms in algorithm_1(sampler)[1]:

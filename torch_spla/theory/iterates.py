@@ -12,17 +12,39 @@ from ..sampler import SPLASampler
 from ..training.sampler_chain import Loss, SamplerChain
 from .scope import algorithm_1
 
-_PICKS = -1  # a stream that no parameter has, so that the picks are independent of the run
+_SELECTION_STREAM = -1  # no parameter uses it, so the chosen steps are independent of the run
 
 
 def _watched_step(chain: SamplerChain) -> dict[str, Tensor]:
+    """Take one step, and return its y_0."""
     with chain.sampler.observers.watching_before_prox() as seen:
         chain.step(None)
     return seen
 
 
 def iterates_before_prox(sampler: SPLASampler, loss: Loss) -> Iterator[dict[str, Tensor]]:
-    """Step without end, and give each step's y_0 by name. The parameters hold its x."""
+    """Step the sampler indefinitely, giving y_0: the iterate after the noise and before any prox.
+
+    Args:
+        sampler: a sampler with a numeric `lr`, no momentum, no constraints and temperature 1.
+        loss: a function without arguments that returns F at the current parameters.
+
+    Returns:
+        An endless iterator of name -> y_0. After each step the parameters hold its x.
+
+    Raises:
+        TypeError: if `sampler` is not an `SPLASampler`.
+        ValueError: if the sampler does not run the paper's Algorithm 1.
+
+    Example:
+        >>> import torch
+        >>> from torch_spla import L1, SPLASampler, theory
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> sampler = SPLASampler({"x": x}, lr=0.1, terms=[L1(1.0)], seed=0)
+        >>> iterates = theory.iterates_before_prox(sampler, lambda: x.square().sum() / 2)
+        >>> next(iterates)["x"].shape
+        torch.Size([2])
+    """
     algorithm_1(sampler)
     chain = SamplerChain(sampler, loss)
     return iter(lambda: _watched_step(chain), None)
@@ -31,11 +53,34 @@ def iterates_before_prox(sampler: SPLASampler, loss: Loss) -> Iterator[dict[str,
 def draw_iterates(
     sampler: SPLASampler, loss: Loss, steps: int, *, alpha: float = 0.0, num_samples: int = 1
 ) -> dict[str, Tensor]:
-    """Take `steps` steps, and give y_0 at random ones among them: name -> `[num_samples, ...]`.
+    """Run the sampler, and return y_0 at randomly chosen steps.
 
-    Step r is drawn in proportion to (1 - lr * alpha)^-r. That is uniform for `alpha=0`, as in
-    `Guarantees.kl_bound`, and else geometric, as in `strong_kl_bound`. Each draw has the law that
-    the bound is about, but they share one run. Memory does not grow with `steps`.
+    Step r is chosen with probability proportional to (1 - lr * alpha)^-r. That is uniform for
+    `alpha=0`, as in `Guarantees.kl_bound`, and otherwise geometric, as in `strong_kl_bound`. Each
+    draw has the distribution that the bound is about, but all come from one run.
+
+    Args:
+        sampler: a sampler with a numeric `lr`, no momentum, no constraints and temperature 1.
+        loss: a function without arguments that returns F at the current parameters.
+        steps: the number of steps to take. Memory does not grow with it.
+        alpha: the strong convexity of F.
+        num_samples: the number of draws.
+
+    Returns:
+        Name -> `[num_samples, ...]`.
+
+    Raises:
+        TypeError: if `sampler` is not an `SPLASampler`.
+        ValueError: if the sampler does not run the paper's Algorithm 1, or lr * alpha exceeds 1.
+
+    Example:
+        >>> import torch
+        >>> from torch_spla import L1, SPLASampler, theory
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> sampler = SPLASampler({"x": x}, lr=0.1, terms=[L1(1.0)], seed=0)
+        >>> draws = theory.draw_iterates(sampler, lambda: x.square().sum() / 2, 20, num_samples=5)
+        >>> draws["x"].shape
+        torch.Size([5, 2])
     """
     lr, _ = algorithm_1(sampler)
     steps, count = arguments.count("steps", steps), arguments.count("num_samples", num_samples)
@@ -43,7 +88,7 @@ def draw_iterates(
     if rate > 1:
         raise ValueError(f"the guarantees need lr <= 1/L <= 1/alpha, got lr={lr}, alpha={alpha}")
     chain = SamplerChain(sampler, loss)
-    generator = np.random.default_rng(Key(sampler.seed, sampler.steps, _PICKS).derive(0))
+    generator = np.random.default_rng(Key(sampler.seed, sampler.steps, _SELECTION_STREAM).derive(0))
     slots: dict[int, list[int]] = {}
     for slot, age in enumerate(_ages(generator.random(count), steps, rate).tolist()):
         slots.setdefault(steps - 1 - age, []).append(slot)

@@ -1,4 +1,4 @@
-"""Which samplers run the algorithm that the theorem is about."""
+"""The check that a sampler runs the paper's Algorithm 1, which the theorem is about."""
 
 from torch import Tensor
 
@@ -11,7 +11,11 @@ Site = tuple[str, Tensor, list[ProxTerm]]
 
 
 def algorithm_1(sampler: SPLASampler) -> tuple[float, list[Site]]:
-    """The step size, and each trainable parameter with its name and terms; or why not."""
+    """The step size, and each trainable parameter with its name and terms.
+
+    Raises:
+        ValueError: with the reason, if the theorem does not cover the sampler.
+    """
     if not isinstance(sampler, SPLASampler):
         raise TypeError(f"sampler must be an SPLASampler, got {type(sampler).__name__}")
     sites, sizes = [], set()

@@ -130,8 +130,8 @@ def test_a_trace_is_the_loss_at_other_points(loss, path):
         with pytest.raises(Untraceable, match="another view"):
             Replay(tape_of(loss))
         return
-    found = compiled(loss, x) if path == "compiled" else Replay(tape_of(loss))(x)
-    torch.testing.assert_close(found, by_autograd(loss, x), rtol=1e-8, atol=1e-8)
+    result = compiled(loss, x) if path == "compiled" else Replay(tape_of(loss))(x)
+    torch.testing.assert_close(result, by_autograd(loss, x), rtol=1e-8, atol=1e-8)
 
 
 STEPS = [
@@ -207,9 +207,9 @@ def test_a_second_call_reuses_the_code_and_sees_new_data(monkeypatch):
 @pytest.mark.parametrize(("command", "why"), [("no-such-c++", "no C++"), ("false", "failed")])
 def test_without_a_working_compiler_the_trace_is_replayed(command, why, monkeypatch):
     monkeypatch.setenv("CXX", command)
-    found = sample(level, torch.arange(8.0))
-    assert found.info["gradient"].startswith("traced") and why in found.info["gradient"]
-    assert_close_to(found.get_samples()["mean"], 28 / 9, 1 / 3)
+    result = sample(level, torch.arange(8.0))
+    assert result.info["gradient"].startswith("traced") and why in result.info["gradient"]
+    assert_close_to(result.get_samples()["mean"], 28 / 9, 1 / 3)
 
 
 def test_randomness_outside_torch_is_caught_at_fresh_points():
@@ -229,9 +229,9 @@ def test_a_trace_that_stops_holding_is_dropped_and_the_run_repeated():
     def loss(sites):
         return (sites["x"] - float(next(calls) > 2)).square().sum() / 2
 
-    found = torch_spla.sample(loss, {"x": torch.zeros(9000)})
-    assert found.info["gradient"].startswith("eager: its trace differs")
-    assert found.mean["x"].mean() == pytest.approx(1, abs=0.01)
+    result = torch_spla.sample(loss, {"x": torch.zeros(9000)})
+    assert result.info["gradient"].startswith("eager: its trace differs")
+    assert result.mean["x"].mean() == pytest.approx(1, abs=0.01)
 
 
 def test_a_model_that_cannot_be_mapped_names_its_line():
@@ -240,10 +240,10 @@ def test_a_model_that_cannot_be_mapped_names_its_line():
         pyro.factor("bend", -(x**2) if x > 0 else 0 * x)
 
     with pytest.warns(PerformanceWarning, match=r"test_tracing.py, line \d+: pyro.factor..bend"):
-        found = sample(model)
+        result = sample(model)
     mean, variance = quadrature(lambda x: x**2 * np.where(x > 0, 1.5, 0.5))
-    assert found.info["gradient"].startswith("eager, one chain at a time")
-    assert_close_to(found.get_samples()["x"], mean, variance**0.5, within=(0.2, 0.15))
+    assert result.info["gradient"].startswith("eager, one chain at a time")
+    assert_close_to(result.get_samples()["x"], mean, variance**0.5, within=(0.2, 0.15))
 
 
 @pytest.mark.parametrize("compiler", ["", "no-such-c++"])
@@ -263,9 +263,9 @@ def test_enumeration_and_a_discrete_hmm_map(compiler, monkeypatch):
     grid = torch.linspace(-3, 7, 201)
     density = torch.stack([chain(high).log_prob(y) for high in grid]) - (grid - 2) ** 2 / 2
     weight = (density + torch.logaddexp(-(y[1] ** 2) / 2, -((y[1] - grid) ** 2) / 2)).softmax(0)
-    found, mean = sample(model), weight @ grid
-    assert found.num_chains == 32 and not found.info["gradient"].startswith("eager")
-    assert_close_to(found.get_samples()["high"], mean, (weight @ (grid - mean) ** 2).sqrt())
+    result, mean = sample(model), weight @ grid
+    assert result.num_chains == 32 and not result.info["gradient"].startswith("eager")
+    assert_close_to(result.get_samples()["high"], mean, (weight @ (grid - mean) ** 2).sqrt())
 
 
 def test_a_detached_likelihood_is_right_and_named():

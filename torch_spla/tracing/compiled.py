@@ -1,6 +1,7 @@
-"""A tape as machine code, where that is worth its compile time."""
+"""Compiles a tape to machine code, if the run is long enough to repay the compile time."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,56 +16,93 @@ from .lowering import lower
 from .rules import Unsupported
 from .tape import Tape
 
-# Rough costs in seconds. The choice rests on these and not on a clock, so a seed fixes the draws.
-_REPLAYED_OPERATION, _REPLAYED_ELEMENT, _REPLAYED_PRODUCT = 8e-6, 8e-10, 4e-11
-_COMPILED_ELEMENT = 1.5e-10
-_COMPILE, _COMPILE_AN_INSTRUCTION = 0.1, 5e-4
-_MAX_ELEMENTS, _MAX_INSTRUCTIONS = 2**23, 50_000  # beyond, lowering and compiling take minutes
-_QUIET_SECONDS = 0.5
+
+class _CostModel(NamedTuple):
+    """Rough costs in seconds, and limits, which decide between compiling and replaying.
+
+    The two paths round differently. Deciding by a model and not by a clock keeps seeded draws
+    reproducible.
+    """
+
+    replay_per_operation: float = 8e-6
+    replay_per_element: float = 8e-10
+    replay_per_multiply_add: float = 4e-11  # inside a matrix product
+    compiled_per_element: float = 1.5e-10
+    build_overhead: float = 0.1
+    build_per_instruction: float = 5e-4
+    # Beyond these limits, lowering and compiling take minutes.
+    max_elements: int = 2**23
+    max_operations: int = 50_000
+
+
+_COSTS = _CostModel()
+_PROGRESS_DELAY_SECONDS = 0.5
 
 
 class Compiled:
-    """Maps `x[elements, chains]` to the loss and its gradient, computing in float64."""
+    """Maps `x[elements, chains]` to the loss and its gradient, computing in float64.
+
+    Args:
+        tape: A tape of one chain.
+        num_chains: The number of chains that a call will evaluate.
+        num_gradients: The expected number of calls.
+        progress: Whether to show a progress line during a slow build.
+
+    Attributes:
+        work: The loop iterations of one chain's evaluation.
+        seconds: The estimated time of one call.
+
+    Raises:
+        NotCompiled: If compiling is impossible, fails, or would cost more time than it saves.
+    """
 
     def __init__(self, tape: Tape, num_chains: int, num_gradients: int, progress: bool) -> None:
-        made = [op for op in tape.operations if not op.function.is_view]
-        elements = sum(ref.tensor.numel() for op in made for ref in op.results)
-        if elements > _MAX_ELEMENTS or len(made) > _MAX_INSTRUCTIONS:
+        computed = [op for op in tape.operations if not op.function.is_view]
+        elements = sum(ref.tensor.numel() for op in computed for ref in op.results)
+        if elements > _COSTS.max_elements or len(computed) > _COSTS.max_operations:
             raise NotCompiled("the model is too large to compile")
         try:
             program = lower(tape)
         except Unsupported as operation:
             raise NotCompiled(f"the operation {operation} has no compiled form") from None
-        instructions = source.needed(program)
+        instructions = source.live_instructions(program)
         self.work = sum(math.prod(step.shape or (4, step.size)) for step in instructions)
-        self.seconds = num_chains * self.work * _COMPILED_ELEMENT
-        replayed = elements * _REPLAYED_ELEMENT + max(self.work - elements, 0) * _REPLAYED_PRODUCT
-        saved = len(tape.operations) * _REPLAYED_OPERATION + num_chains * replayed - self.seconds
-        if num_gradients * saved < _COMPILE + len(instructions) * _COMPILE_AN_INSTRUCTION:
+        self.seconds = num_chains * self.work * _COSTS.compiled_per_element
+        replay_per_chain = (
+            elements * _COSTS.replay_per_element
+            + max(self.work - elements, 0) * _COSTS.replay_per_multiply_add
+        )
+        replay = len(tape.operations) * _COSTS.replay_per_operation + num_chains * replay_per_chain
+        build = _COSTS.build_overhead + len(instructions) * _COSTS.build_per_instruction
+        if num_gradients * (replay - self.seconds) < build:
             raise NotCompiled("compiling would not pay")
         self._run = compiler.build(
-            source.entry(program, instructions),
+            source.entry_point(program, instructions),
             lambda: tqdm(
                 bar_format="compiling the model's gradient: {elapsed}",
-                delay=_QUIET_SECONDS,
+                delay=_PROGRESS_DELAY_SECONDS,
                 leave=False,
                 disable=not (progress and is_watched()),
             ),
         )
+        # The compiled code reads these arrays by pointer, so they must stay alive.
         self._data = np.concatenate(program.constants), np.concatenate(program.tables)
         self._pointers = [array.ctypes.data for array in self._data]
         self._size = program.size
-        self._scratch: dict[int, Tensor] = {}  # of each thread, by its first chain
+        self._scratch: dict[int, Tensor] = {}  # one buffer per thread, keyed by its first chain
 
-    def _part(self, start: int, stop: int, chains: int, x: int, out: int) -> None:
+    def _run_chains(self, start: int, stop: int, chains: int, x: int, out: int) -> None:
+        """Evaluate the chains from `start` to `stop`. `x` and `out` are pointers."""
         if start not in self._scratch:
             self._scratch[start] = torch.empty(self._size, LANES, dtype=torch.float64, device="cpu")
-        self._run(start, stop, chains, x, out, *self._pointers, self._scratch[start].data_ptr())
+        constants, tables = self._pointers
+        self._run(start, stop, chains, x, out, constants, tables, self._scratch[start].data_ptr())
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        wide = x.double().contiguous()
-        size, chains = wide.shape
-        out = wide.new_empty(size + 1, chains)
-        given = (chains, wide.data_ptr(), out.data_ptr())
-        split_range(self._part, chains, *given, work=self.work * chains // LANES, multiple=LANES)
+        x64 = x.double().contiguous()
+        size, chains = x64.shape
+        out = x64.new_empty(size + 1, chains)
+        args = (chains, x64.data_ptr(), out.data_ptr())
+        work = self.work * chains // LANES
+        split_range(self._run_chains, chains, *args, work=work, multiple=LANES)
         return out[size], out[:size].to(x.dtype)

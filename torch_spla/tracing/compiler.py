@@ -1,4 +1,4 @@
-"""Building generated code with the machine's C++ compiler. It is kept for the process only."""
+"""Builds generated code with the system's C++ compiler. Results are cached per process."""
 
 import contextlib
 import ctypes
@@ -11,25 +11,29 @@ import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import torch
+from tqdm import tqdm
 
 from .formulas import BINARY_FUNCTIONS, UNARY_FUNCTIONS
 
-LANES = 4  # as in prelude.h
-# -O2 takes twice as long to compile, and the loops are vectors already.
+# run(start, stop, chains, x, out, constants, tables, scratch); the last five are pointers.
+EntryPoint = Callable[[int, int, int, int, int, int, int, int], None]
+
+LANES = 4  # chains per SIMD vector; must match prelude.h
+# -O2 takes twice as long to compile, and the loops are already vectorised.
 _FLAGS = "-std=c++14 -O1 -fexpensive-optimizations -ffp-contract=fast -fno-math-errno -w"
 _FLAGS += " -fno-exceptions -fno-tree-pta -pipe -fPIC -shared"
 _TICK_SECONDS = 0.2
-_built: dict[str, Any] = {}
+_built: dict[str, EntryPoint] = {}  # keyed by source code
 
 
 class NotCompiled(Exception):
-    """The message says why."""
+    """The tape was not compiled. The message says why."""
 
 
 def _command() -> list[str]:
+    """The compiler's command line: `$CXX`, or else the first usual compiler on the path."""
     chosen = shlex.split(os.environ.get("CXX", ""))
     for words in [chosen] if chosen else [["c++"], ["g++"], ["clang++"]]:
         if shutil.which(words[0]):
@@ -42,8 +46,8 @@ def _has_avx2() -> bool:
 
 
 @functools.cache
-def _vector_library() -> Any:
-    """glibc's functions of four doubles at once, if there are any."""
+def _vector_library() -> ctypes.CDLL | None:
+    """glibc's vector maths library, libmvec, if it exists and the CPU has AVX2."""
     with contextlib.suppress(OSError):
         return ctypes.CDLL("libmvec.so.1") if sys.platform == "linux" and _has_avx2() else None
     return None
@@ -51,6 +55,7 @@ def _vector_library() -> Any:
 
 @functools.cache
 def _prelude() -> str:
+    """prelude.h, with the fastest available definition of each maths function."""
     lines = []
     for name in UNARY_FUNCTIONS + BINARY_FUNCTIONS:
         operands = "ab" if name in BINARY_FUNCTIONS else "a"
@@ -67,41 +72,46 @@ def _prelude() -> str:
     return text.replace("//FUNCTIONS", "\n".join(lines))
 
 
-def _run_compiler(folder: Path, command: list[str], tick: Callable[[], Any]) -> None:
+def _run_compiler(folder: Path, command: list[str], tick: Callable[[], object]) -> None:
     flags = _FLAGS.split() + ["-mavx2", "-mfma"] * _has_avx2()
     libraries = ["-nodefaultlibs", "-lm", "-lc"] if sys.platform == "linux" else []
     libraries += ["-l:libmvec.so.1"] * (_vector_library() is not None)
     words = [*command, *flags, "model.cpp", "-o", "model.so", *libraries]
-    pipes: Any = {
-        "stdin": subprocess.DEVNULL,
-        "stdout": subprocess.PIPE,
-        "stderr": subprocess.STDOUT,
-    }
-    with subprocess.Popen(words, cwd=folder, errors="replace", **pipes) as process:
+    with subprocess.Popen(
+        words,
+        cwd=folder,
+        errors="replace",
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+    ) as process:
         try:
             while True:
                 with contextlib.suppress(subprocess.TimeoutExpired):
-                    said = process.communicate(timeout=_TICK_SECONDS)[0]
+                    output = process.communicate(timeout=_TICK_SECONDS)[0]
                     break
                 tick()
         finally:
             process.kill()
     if process.returncode:
-        errors = [line for line in said.splitlines() if "error" in line] or [said.strip()]
+        errors = [line for line in output.splitlines() if "error" in line] or [output.strip()]
         raise NotCompiled(f"the C++ compiler failed: {errors[0][:200]}")
 
 
-def build(entry: str, waiting: Callable[[], Any]) -> Any:
-    """The function `run` of `entry`. `waiting()` opens a progress bar, if there is a wait."""
+def build(code: str, open_bar: Callable[[], tqdm]) -> EntryPoint:
+    """Compile and load `code`, and return its function `run`.
+
+    `open_bar` opens a progress bar. It is not called if the code is already cached.
+    """
     command = _command()
-    if entry not in _built:
+    if code not in _built:
         try:
-            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name, waiting() as bar:
-                (Path(name) / "model.cpp").write_text(_prelude() + entry, encoding="utf-8")
-                _run_compiler(Path(name), command, bar.update)
-                function = ctypes.CDLL(str(Path(name) / "model.so")).run
+            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as tmp, open_bar() as bar:
+                (Path(tmp) / "model.cpp").write_text(_prelude() + code, encoding="utf-8")
+                _run_compiler(Path(tmp), command, bar.update)
+                function = ctypes.CDLL(str(Path(tmp) / "model.so")).run
         except OSError as error:
             raise NotCompiled(f"the compiled code could not be built or loaded: {error}") from None
         function.argtypes, function.restype = [ctypes.c_int64] * 3 + [ctypes.c_void_p] * 5, None
-        _built[entry] = function
-    return _built[entry]
+        _built[code] = function
+    return _built[code]

@@ -1,4 +1,8 @@
-"""Elementwise operations of torch as C++ formulas of their arguments, in the schema's order."""
+"""C++ formulas for torch's elementwise operations.
+
+`{0}`, `{1}`, ... are the operation's arguments, in the order of its schema. The functions that the
+formulas call are defined in prelude.h.
+"""
 
 _LIBRARY = "exp log log1p expm1 sin cos tan tanh sinh cosh asin acos atan asinh acosh atanh erf"
 UNARY_FUNCTIONS = [*_LIBRARY.split(), "erfc", "log2", "log10", "exp2", "lgamma"]
@@ -52,7 +56,8 @@ FORMULAS = {
     "special_xlog1py": "({0}==0&&{1}=={1}?all(0):{0}*v_log1p({1}))",
     "digamma": "v_digamma({0})",
 }
-POWERS = {
+# Cheaper formulas for `pow` with these constant exponents.
+POWERS: dict[float, str] = {
     0: "all(1)",
     1: "{0}",
     2: "{0}*{0}",

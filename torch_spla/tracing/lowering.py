@@ -1,6 +1,8 @@
-"""From a tape to a `Program`. Each storage has a shadow, which holds its elements' addresses."""
+"""Lowers a tape to a `Program`.
 
-from typing import Any
+Each torch storage has a shadow: a flat array with the current address of each of its elements. A
+tensor views the shadow as it views the storage, so views and in-place writes need no rules.
+"""
 
 import numpy as np
 import torch
@@ -8,34 +10,50 @@ import torch
 from .formulas import FORMULAS
 from .program import Addresses, Program
 from .rules import RULES, ZERO, Unsupported, apply
-from .tape import Operation, Ref, Tape, flattened
+from .tape import Argument, Operation, Ref, Tape, flattened
 
-# These only move the elements of the listed arguments, so torch can run them on the addresses.
-_FIRST = "index index_select gather take flip roll repeat tril triu diag_embed cat stack embedding"
-_FIRST += " select_backward slice_backward diagonal_backward constant_pad_nd _unsafe_index"
-_MOVES = dict.fromkeys(_FIRST.split(), (0,)) | {"index_put": (0, 2), "scatter": (0, 3)}
+# Operations that only move elements, so torch can run them on the addresses themselves. Each maps
+# to the positions of the arguments whose elements it moves.
+_MOVES: dict[str, tuple[int, ...]] = dict.fromkeys(
+    ("index", "index_select", "gather", "take", "flip", "roll", "repeat", "tril", "triu")
+    + ("diag_embed", "cat", "stack", "embedding", "constant_pad_nd", "_unsafe_index")
+    + ("select_backward", "slice_backward", "diagonal_backward"),
+    (0,),
+)
+_MOVES |= {"index_put": (0, 2), "scatter": (0, 3)}
 _MOVES |= {"slice_scatter": (0, 1), "select_scatter": (0, 1), "index_copy": (0, 3)}
+# Copies and casts, each with the position of its source.
 _COPIES = {"clone": 0, "_to_copy": 0, "copy": 1, "fill": 1, "lift_fresh_copy": 0}
+# Operations that change no storage, although torch does not mark them as views.
 _ALIASES = {"_unsafe_view", "detach_", "squeeze_", "unsqueeze_", "transpose_", "t_", "unsafe_split"}
-_UNKNOWN = 2**50  # plus the number of the operation that has no compiled form
+# Address `_POISON + i` marks a value that depends on the i-th unsupported operation.
+_POISON = 2**50
 
 
-def _arguments(operation: Operation) -> list[Any]:
-    """All of them, in the schema's order."""
-    later = operation.function._schema.arguments[len(operation.args) :]
-    return [*operation.args, *(operation.kwargs.get(a.name, a.default_value) for a in later)]
+def _arguments(operation: Operation) -> list[Argument]:
+    """All the operation's arguments in the order of its schema, with defaults filled in."""
+    remaining = operation.function._schema.arguments[len(operation.args) :]
+    return [*operation.args, *(operation.kwargs.get(a.name, a.default_value) for a in remaining)]
 
 
-def _known(value: Any) -> Any:
-    """An argument that says where elements go, which must not vary."""
+def _constant_value(value: Argument) -> Argument:
+    """The value of an argument, such as an index, that must not depend on the sites."""
     if isinstance(value, Ref):
         if value.constant is None:
             raise Unsupported
         return value.value()
-    return [_known(item) for item in value] if isinstance(value, list) else value
+    return [_constant_value(item) for item in value] if isinstance(value, list) else value
 
 
 class _Lowering:
+    """Adds a tape's operations to a program, one at a time.
+
+    Attributes:
+        program: The program so far.
+        failures: Flags that `torch.linalg` would raise on. They make the chain's loss NaN.
+        unsupported: The names of the operations that have no compiled form.
+    """
+
     def __init__(self, tape: Tape) -> None:
         sizes = [ref.tensor.numel() for ref in tape.inputs.values()]
         self.program = Program(sum(sizes))
@@ -54,7 +72,8 @@ class _Lowering:
             self._constants[id(ref.constant)] = self.program.constant(ref.constant.double().numpy())
         return self._constants[id(ref.constant)]
 
-    def read(self, value: Any) -> Any:
+    def read(self, value: Argument) -> Argument:
+        """The argument with each `Ref` replaced by a writable view of its addresses."""
         if isinstance(value, Ref):
             shape, strides, offset = value.geometry
             if 0 in shape:
@@ -64,7 +83,7 @@ class _Lowering:
             )
         return [self.read(item) for item in value] if isinstance(value, list) else value
 
-    def _write(self, ref: Ref, addresses: Any) -> None:
+    def _write(self, ref: Ref, addresses: Addresses | int) -> None:
         if ref.storage not in self._shadows:
             size = ref.tensor.untyped_storage().nbytes() // ref.tensor.element_size()
             self._shadows[ref.storage] = np.zeros(size, np.int64)
@@ -76,36 +95,39 @@ class _Lowering:
         if operation.function._schema.is_mutable and not operation.name.endswith("_"):
             raise Unsupported(f"{operation.name} with out=")
         args = _arguments(operation)
-        given = self.read(args)
+        operands = self.read(args)
         if self.unsupported:
-            used = given[:2] if operation.name == "log_sigmoid_backward" else given
+            used = operands[:2] if operation.name == "log_sigmoid_backward" else operands
             arrays = [a for a in flattened(used) if isinstance(a, np.ndarray)]
-            unknown = max(a.max(initial=0) for a in arrays)
+            poison = max(a.max(initial=0) for a in arrays)
         else:
-            unknown = 0
-        found: Any = []
-        if unknown < _UNKNOWN and (not operation.results or operation.results[0].tensor.numel()):
+            poison = 0
+        results: Addresses | list[Addresses] = []
+        if poison < _POISON and (not operation.results or operation.results[0].tensor.numel()):
             try:
-                found = self._results(operation, args, given)
+                results = self._results(operation, args, operands)
             except Unsupported:
-                found = []
-        found = found if isinstance(found, list) else [found]
-        # What has no compiled form matters only if the loss or its gradient needs it.
+                results = []
+        outputs = results if isinstance(results, list) else [results]
+        # An unsupported operation is an error only if the loss or its gradient depends on it.
         is_checked = operation.name == "_linalg_check_errors"
-        if len(found) < max(len(operation.results), 1 - is_checked) and unknown < _UNKNOWN:
-            unknown = _UNKNOWN + len(self.unsupported)
+        if len(outputs) < max(len(operation.results), 1 - is_checked) and poison < _POISON:
+            poison = _POISON + len(self.unsupported)
             self.unsupported.append(operation.name)
-        if unknown >= _UNKNOWN and not operation.results:
-            self.failures.append(np.array(unknown))
+        if poison >= _POISON and not operation.results:
+            self.failures.append(np.array(poison))
         if operation.name.endswith("_") and args[0].constant is not None:
             self._shadows[args[0].storage] = self._shadow(args[0]).copy()
         for index, ref in enumerate(operation.results):
-            self._write(ref, found[index] if index < len(found) else unknown)
+            self._write(ref, outputs[index] if index < len(outputs) else poison)
 
-    def _results(self, operation: Operation, args: list[Any], given: list[Any]) -> Any:
+    def _results(
+        self, operation: Operation, args: list[Argument], operands: list[Argument]
+    ) -> Addresses | list[Addresses]:
+        """Lower one operation. `operands` is `args` with addresses in place of tensors."""
         program, name = self.program, operation.name.removesuffix("_")
         if name == "_linalg_check_errors":
-            self.failures.append(given[0].copy())
+            self.failures.append(operands[0].copy())
             return []
         if not operation.results:
             raise Unsupported
@@ -113,23 +135,24 @@ class _Lowering:
         if name.startswith("bitwise_") and dtype == torch.bool:
             name = name.replace("bitwise_", "logical_")
         if name in _COPIES:
-            return self._converted(args[_COPIES[name]], given[_COPIES[name]], dtype)
+            return self._converted(args[_COPIES[name]], operands[_COPIES[name]], dtype)
         if name == "zero":
             return ZERO
         if name in ("index_add", "scatter_add") or (name == "index_put" and args[3]):
-            return self._accumulated(name, args, given)
+            return self._accumulated(name, args, operands)
         if name in _MOVES:
             return self._moved(operation, _MOVES[name])
         if name in RULES:
-            return RULES[name](program, *given)
-        if name not in FORMULAS or (name == "round" and len(given) > 1):
+            return RULES[name](program, *operands)
+        if name not in FORMULAS or (name == "round" and len(operands) > 1):
             raise Unsupported
-        is_sum_of_flags = name == "add" and dtype == torch.bool
+        is_boolean_sum = name == "add" and dtype == torch.bool
         return apply(
-            program, FORMULAS["logical_or" if is_sum_of_flags else name], *given[: _arity(name)]
+            program, FORMULAS["logical_or" if is_boolean_sum else name], *operands[: _arity(name)]
         )
 
-    def _converted(self, source: Any, addresses: Any, dtype: torch.dtype) -> Addresses:
+    def _converted(self, source: Argument, addresses: Argument, dtype: torch.dtype) -> Addresses:
+        """Cast a tensor or a number to `dtype`. Values of every dtype are held as doubles."""
         if not isinstance(source, Ref):
             return self.program.constant(np.array([float(source)]))[0]
         if dtype.is_floating_point or dtype == source.tensor.dtype:
@@ -139,7 +162,9 @@ class _Lowering:
         )
 
     def _moved(self, operation: Operation, moving: tuple[int, ...]) -> Addresses:
-        def as_tensor(value: Any) -> Any:
+        """Run one of `_MOVES` on the addresses of the arguments at the positions `moving`."""
+
+        def as_tensor(value: Argument) -> Argument:
             if isinstance(value, list):
                 return [as_tensor(item) for item in value]
             if not isinstance(value, Ref):
@@ -152,20 +177,23 @@ class _Lowering:
             x, widths, value = _arguments(operation)
             filler = int(self._converted(value, None, x.tensor.dtype))
             return operation.function(as_tensor(x), widths, filler).numpy()
-        args = [(as_tensor if i in moving else _known)(v) for i, v in enumerate(operation.args)]
+        args = [
+            (as_tensor if i in moving else _constant_value)(v) for i, v in enumerate(operation.args)
+        ]
         return operation.function(*args, **operation.kwargs).numpy()
 
-    def _accumulated(self, name: str, args: list[Any], given: list[Any]) -> Addresses:
-        base = given[0]
+    def _accumulated(self, name: str, args: list[Argument], operands: list[Argument]) -> Addresses:
+        """Lower `index_add`, `scatter_add`, or `index_put` with `accumulate=True`."""
+        base = operands[0]
         places = torch.arange(base.size).view(base.shape)
         if name == "index_put":
-            positions, values = torch.ops.aten.index(places, _known(args[1])), given[2]
+            positions, values = torch.ops.aten.index(places, _constant_value(args[1])), operands[2]
         elif name == "index_add":
-            positions = places.index_select(args[1], _known(args[2]))
-            values = apply(self.program, "{0}*{1}", given[3], args[4])
+            positions = places.index_select(args[1], _constant_value(args[2]))
+            values = apply(self.program, "{0}*{1}", operands[3], args[4])
         else:
-            positions = places.gather(args[1], _known(args[2]))
-            values = given[3][tuple(map(slice, positions.shape))]
+            positions = places.gather(args[1], _constant_value(args[2]))
+            values = operands[3][tuple(map(slice, positions.shape))]
         if not positions.numel():
             return base.copy()
         sums = self.program.scatter_add(base.size, positions.numpy(), values)
@@ -177,7 +205,11 @@ def _arity(name: str) -> int:
 
 
 def lower(tape: Tape) -> Program:
-    """Its last instruction hands out the gradient and then the loss."""
+    """The program of a tape. Its last instruction outputs the gradient and then the loss.
+
+    Raises:
+        Unsupported: If those depend on an operation with no compiled form, which it names.
+    """
     lowering = _Lowering(tape)
     for operation in tape.operations:
         lowering.add(operation)
@@ -186,9 +218,9 @@ def lower(tape: Tape) -> Program:
         np.zeros(tape.inputs[name].tensor.numel(), np.int64) if ref is None else lowering.read(ref)
         for name, ref in tape.gradients.items()
     ]
-    unknown = max(part.max() for part in (*parts, loss, *lowering.failures))
-    if unknown >= _UNKNOWN:
-        raise Unsupported(lowering.unsupported[unknown - _UNKNOWN])
+    poison = max(part.max() for part in (*parts, loss, *lowering.failures))
+    if poison >= _POISON:
+        raise Unsupported(lowering.unsupported[poison - _POISON])
     for flags in lowering.failures:
         failed = program.reduce("max", "{0}", (0,), flags.reshape(-1))[0, ...]
         loss = program.map("({1}!=0?all(NOT_A_NUMBER):{0})", loss, failed)

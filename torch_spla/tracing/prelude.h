@@ -1,4 +1,4 @@
-// What generated code builds on. A value is one number for each of LANES chains.
+// Types and functions for the generated code. A V is a SIMD vector with one double per chain.
 #define LANES 4
 #define INF __builtin_inf()
 #define NOT_A_NUMBER __builtin_nan("")
@@ -11,7 +11,7 @@ typedef decltype(V{} < V{}) Mask;
 INLINE V all(double x) { return V{x, x, x, x}; }
 INLINE V truth(Mask holds) { return (V)(holds & (Mask)all(1)); }
 INLINE V v_abs(V x) { return (V)((Mask)x & ~(Mask)all(-0.0)); }
-// As in torch, NaN wins.
+// These propagate NaN, as torch's do.
 INLINE V v_max(V a, V b) { return (a > b) | (a != a) ? a : b; }
 INLINE V v_min(V a, V b) { return (a < b) | (a != a) ? a : b; }
 INLINE V v_sum(V a, V b) { return a + b; }
@@ -21,7 +21,7 @@ INLINE V v_sum(V a, V b) { return a + b; }
 static inline V v_sigmoid(V x) { return 1 / (1 + v_exp(-x)); }
 static inline V v_softplus(V x) { return v_max(x, all(0)) + v_log1p(v_exp(-v_abs(x))); }
 
-// The recurrence up to 10, and the asymptotic series from there. Below 0, the reflection.
+// Uses the reflection formula below 0, the recurrence up to 10, and then the asymptotic series.
 static inline double digamma(double x) {
   const double pi = 3.14159265358979323846;
   double sum = 0;
@@ -33,7 +33,7 @@ static inline double digamma(double x) {
 }
 static inline V v_digamma(V x) { EACH(digamma(x[l])) }
 
-// NaN where a matrix is not positive definite.
+// Lower Cholesky factors of n-by-n matrices. Gives NaN if a matrix is not positive definite.
 static inline void cholesky(int batch, int n, const V *a, V *low) {
   for (; batch--; a += n * n, low += n * n)
     for (int j = 0; j < n; j++) {
@@ -48,7 +48,7 @@ static inline void cholesky(int batch, int n, const V *a, V *low) {
     }
 }
 
-// low x = b, for b of m columns.
+// Solves low x = b by forward substitution. b has m columns; `unit` assumes a unit diagonal.
 static inline void solve_lower(int batch, int n, int m, int unit, const V *low, const V *b, V *x) {
   for (; batch--; low += n * n, b += n * m, x += n * m)
     for (int i = 0; i < n; i++) {
@@ -61,7 +61,8 @@ static inline void solve_lower(int batch, int n, int m, int unit, const V *low, 
     }
 }
 
-static inline void running(int batch, int n, int multiply, const V *a, V *out) {
+// Cumulative sums, or products, along rows of length n.
+static inline void cumulative(int batch, int n, int multiply, const V *a, V *out) {
   for (; batch--; a += n, out += n) {
     out[0] = a[0];
     for (int i = 1; i < n; i++) out[i] = multiply ? out[i - 1] * a[i] : out[i - 1] + a[i];

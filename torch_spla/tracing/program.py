@@ -1,23 +1,30 @@
-"""A tape as loops over numbered values.
+"""The intermediate representation: loops over scalar values, each with an integer address.
 
-A tensor here is an array of addresses, one for each element. So a view, a copy, a gather or a
-concatenation only rearranges addresses and costs nothing later. Each address is written by one
-instruction. Address 0 holds zero, and those below 0 are constants, which stay inputs of the code.
+A tensor is represented by an array that holds the address of each element. So a view, a copy, a
+gather or a concatenation only rearranges addresses, and costs nothing at run time. Each address is
+written by exactly one instruction. Address 0 holds zero. Negative addresses are constants, which
+are passed to the compiled code as data, so that the code can be reused with new data.
 """
 
 import bisect
 import math
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 FIRST_CONSTANT = -(2**40)
-Addresses = np.ndarray
+Addresses: TypeAlias = np.ndarray
+Reduction = Literal["sum", "max", "min"]
 
 
 class Access(NamedTuple):
-    """The address at loop indices i is offset + strides . i, or that entry of the tables."""
+    """How a loop reads or writes an operand.
+
+    At loop indices i the address is `offset + dot(strides, i)`. With `is_table` that number is
+    instead an index into the tables, which hold the address. With `is_constant` the address is an
+    index into the constants.
+    """
 
     offset: int
     strides: tuple[int, ...]
@@ -27,9 +34,17 @@ class Access(NamedTuple):
 
 @dataclass(eq=False)
 class Instruction:
-    """write = formula(reads), over `shape`. With `reduce`, the results at an address are merged.
+    """A loop of `write = formula(reads)` over `shape`, or a call of a routine.
 
-    A `shape` of None is a call: its formula is a statement, on pointers to whole ranges.
+    Attributes:
+        shape: The loop's sizes. None marks a call, whose formula is a statement on pointers.
+        formula: C++, in which `{0}`, `{1}`, ... stand for the reads.
+        reads: The operands.
+        write: The result.
+        size: The number of addresses that it writes, which are consecutive from `start`.
+        reduce: How results that go to the same address are combined.
+        sources: For each read, the instructions that wrote its values.
+        start: The first address that it writes.
     """
 
     shape: tuple[int, ...] | None
@@ -37,13 +52,13 @@ class Instruction:
     reads: list[Access]
     write: Access
     size: int
-    reduce: str | None = None
-    sources: list[list["Instruction"]] = field(default_factory=list)  # of each read
-    start: int = 0  # the first of the `size` addresses that it writes
+    reduce: Reduction | None
+    sources: list[list["Instruction"]]
+    start: int
 
 
 def compact(addresses: Addresses) -> Addresses:
-    """Cut each dimension along which nothing changes to one element."""
+    """Undo broadcasting: shrink to size 1 each dimension along which the addresses repeat."""
     if addresses.size <= 1:
         return addresses
     for dim, size in enumerate(addresses.shape):
@@ -56,6 +71,16 @@ def compact(addresses: Addresses) -> Addresses:
 
 
 class Program:
+    """Builds a list of instructions. Each builder method returns the addresses of its result.
+
+    Attributes:
+        inputs: The addresses of the sites' elements.
+        size: The number of addresses in use, not counting constants.
+        instructions: The instructions, in an order in which they can run.
+        constants: Arrays whose concatenation holds the constants.
+        tables: Arrays whose concatenation holds the addresses of accesses that are not strided.
+    """
+
     def __init__(self, num_inputs: int) -> None:
         self.inputs = np.arange(1, 1 + num_inputs)
         self.size = 1 + num_inputs
@@ -66,7 +91,7 @@ class Program:
         self._starts: list[int] = []
 
     def constant(self, values: np.ndarray) -> Addresses:
-        """Of a flat array."""
+        """Store a flat array of constants. If they are all equal, they share one address."""
         is_uniform = len(values) > 1 and values[0] == values[-1] and (values == values[0]).all()
         kept = values[:1] if is_uniform else values
         first = FIRST_CONSTANT + self._num_constants
@@ -74,13 +99,13 @@ class Program:
         self._num_constants += len(kept)
         return np.full(len(values), first) if is_uniform else np.arange(first, first + len(values))
 
-    def _fresh(self, shape: tuple[int, ...]) -> Addresses:
+    def _allocate(self, shape: tuple[int, ...]) -> Addresses:
         size = math.prod(shape)
         self.size += size
         return np.arange(self.size - size, self.size).reshape(shape)
 
-    def _unmixed(self, addresses: Addresses) -> Addresses:
-        """A read is of constants or of values. Where it has both, the constants become values."""
+    def _readable(self, addresses: Addresses) -> Addresses:
+        """Compact an operand. One read cannot mix constants and values, so copy such constants."""
         addresses = compact(addresses)
         if addresses.size <= 1 or (addresses.min() < 0) == (addresses.max() < 0):
             return addresses
@@ -89,6 +114,7 @@ class Program:
         return addresses
 
     def _access(self, addresses: Addresses, order: list[int], rank: int) -> Access:
+        """A strided access if the addresses allow one, and otherwise a lookup table."""
         first = addresses.item(0)
         base = FIRST_CONSTANT if first < 0 else 0
         if addresses.size == 1:
@@ -108,19 +134,18 @@ class Program:
         self._table_size += len(flat)
         return Access(self._table_size - len(flat), tuple(dense), True, first < 0)
 
-    def sources(self, addresses: Addresses) -> list[Instruction]:
+    def _sources(self, addresses: Addresses) -> list[Instruction]:
+        """The instructions that wrote these addresses."""
         ends = (
             (addresses.item(0),) * 2 if addresses.size == 1 else (addresses.min(), addresses.max())
         )
         low, high = (bisect.bisect_right(self._starts, end) for end in ends)
-        found = (
+        indices = (
             [low] if low == high else np.unique(np.searchsorted(self._starts, addresses, "right"))
         )
-        return [self.instructions[index - 1] for index in found if index]
+        return [self.instructions[index - 1] for index in indices if index]
 
-    def _add(self, instruction: Instruction, reads: list[Addresses], out: Addresses) -> None:
-        instruction.sources = [self.sources(read) for read in reads]
-        instruction.start = out.item(0)
+    def _append(self, instruction: Instruction) -> None:
         self._starts.append(instruction.start)
         self.instructions.append(instruction)
 
@@ -131,49 +156,56 @@ class Program:
         shape: tuple[int, ...],
         out: Addresses,
         write: Addresses,
-        reduce: str | None = None,
+        reduce: Reduction | None = None,
     ) -> None:
-        # Longest first: loops over the same rows then fuse, and a matrix is read along its rows.
+        # The longest dimension goes outermost. Loops over the same rows of data can then be fused,
+        # and a matrix is read row by row.
         order = sorted((d for d, size in enumerate(shape) if size > 1), key=lambda d: -shape[d])
         *accesses, written = (self._access(a, order, len(shape)) for a in (*reads, write))
         sizes = tuple(shape[dim] for dim in order)
-        self._add(Instruction(sizes, formula, accesses, written, out.size, reduce), reads, out)
+        sources = [self._sources(read) for read in reads]
+        self._append(
+            Instruction(sizes, formula, accesses, written, out.size, reduce, sources, out.item(0))
+        )
 
     def map(self, formula: str, *operands: Addresses) -> Addresses:
-        """The formula at each element; once only along a dimension in which no operand changes."""
-        reads = [self._unmixed(operand) for operand in operands]
+        """Apply the formula elementwise. Dimensions that all operands broadcast keep size 1."""
+        reads = [self._readable(operand) for operand in operands]
         shape = reads[0].shape if len(reads) == 1 else np.broadcast(*reads).shape
-        out = self._fresh(shape)
+        out = self._allocate(shape)
         self._loop(formula, reads, shape, out, out)
         return out
 
     def reduce(
-        self, how: str, formula: str, dims: tuple[int, ...], *operands: Addresses
+        self, how: Reduction, formula: str, dims: tuple[int, ...], *operands: Addresses
     ) -> Addresses:
-        """The "sum", "max" or "min" of the formula over `dims`, which stay with size 1."""
+        """Reduce the formula over `dims`, which are kept with size 1."""
         full = np.broadcast(*operands).shape
-        reads = [self._unmixed(operand) for operand in operands]
+        reads = [self._readable(operand) for operand in operands]
         varying = np.broadcast(*reads).shape
         shape = tuple(full[d] if d in dims else size for d, size in enumerate(varying))
-        out = self._fresh(tuple(1 if d in dims else size for d, size in enumerate(shape)))
+        out = self._allocate(tuple(1 if d in dims else size for d, size in enumerate(shape)))
         self._loop(formula, reads, shape, out, out, how if out.shape != shape else None)
         return out
 
     def scatter_add(self, size: int, positions: np.ndarray, values: Addresses) -> Addresses:
-        """`size` sums, to which each of `values` is added at its position."""
-        reads = [self._unmixed(values)]
-        out = self._fresh((size,))
+        """Add each of `values` at its position in a vector of `size` zeros."""
+        reads = [self._readable(values)]
+        out = self._allocate((size,))
         self._loop("{0}", reads, positions.shape, out, out[positions], "sum")
         return out
 
     def call(self, statement: str, shape: tuple[int, ...], *operands: Addresses) -> Addresses:
-        """A routine on dense copies of the operands. In `statement` the result comes last."""
+        """Call a routine on contiguous copies of the operands. Its last argument is the result."""
         copies = []
         for operand in operands:
-            reads = [self._unmixed(operand)]
-            copies.append(self._fresh(operand.shape))
+            reads = [self._readable(operand)]
+            copies.append(self._allocate(operand.shape))
             self._loop("{0}", reads, operand.shape, copies[-1], copies[-1])
-        out = self._fresh(shape)
+        out = self._allocate(shape)
         *accesses, written = (Access(a.item(0), ()) for a in (*copies, out))
-        self._add(Instruction(None, statement, accesses, written, out.size), copies, out)
+        sources = [self._sources(copy) for copy in copies]
+        self._append(
+            Instruction(None, statement, accesses, written, out.size, None, sources, out.item(0))
+        )
         return out

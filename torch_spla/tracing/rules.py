@@ -1,40 +1,46 @@
-"""How the operations that are not elementwise become instructions.
+"""Lowering rules for the operations that need more than one elementwise formula.
 
-A rule takes the program and the operation's arguments, with addresses in place of tensors.
+A rule takes the program `p` and the operation's arguments, with addresses in place of tensors. It
+returns the addresses of the result, or a list of them if there are several results.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
 from .formulas import POWERS
-from .program import Addresses, Program, compact
+from .program import Addresses, Program, Reduction, compact
 
-RULES: dict[str, Callable[..., Any]] = {}
-ZERO = np.zeros((), np.int64)
+Operand: TypeAlias = Addresses | float
+Dims: TypeAlias = int | list[int] | None  # None or an empty list means all dimensions
+Rule: TypeAlias = Callable[..., Addresses | list[Addresses]]
+_RuleT = TypeVar("_RuleT", bound=Rule)
+
+RULES: dict[str, Rule] = {}  # keyed by the name of the ATen operator
+ZERO = np.zeros((), np.int64)  # the address that holds zero
 
 
 class Unsupported(Exception):
     """The operation has no compiled form."""
 
 
-def _rule(*names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    def register(function: Callable[..., Any]) -> Callable[..., Any]:
+def _rule(*names: str) -> Callable[[_RuleT], _RuleT]:
+    def register(function: _RuleT) -> _RuleT:
         RULES.update(dict.fromkeys(names, function))
         return function
 
     return register
 
 
-def literal(value: float) -> str:
+def _literal(value: float) -> str:
     if math.isnan(value):
         return "all(NOT_A_NUMBER)"
     return f"all({float(value)!r})".replace("inf", "INF")
 
 
-def apply(program: Program, formula: str, *operands: Any) -> Addresses:
+def apply(program: Program, formula: str, *operands: Operand) -> Addresses:
     """`Program.map`, for operands that may be plain numbers."""
     tensors: list[Addresses] = []
     names = []
@@ -43,56 +49,63 @@ def apply(program: Program, formula: str, *operands: Any) -> Addresses:
             names.append(f"{{{len(tensors)}}}")
             tensors.append(operand)
         elif isinstance(operand, bool | int | float):
-            names.append(literal(operand))
+            names.append(_literal(operand))
         else:
             raise Unsupported
     text = formula.format(*names).replace("*all(1.0)", "")
     return tensors[0] if text == "{0}" else program.map(text, *tensors)
 
 
-def _dims(x: Addresses, dim: Any) -> tuple[int, ...]:
+def _dims(x: Addresses, dim: Dims) -> tuple[int, ...]:
     listed = [dim] if isinstance(dim, int) else dim or range(x.ndim)
     return tuple(d % x.ndim for d in listed) if x.ndim else ()
 
 
-def _reduced(p: Program, how: str, formula: str, x: Addresses, dim: Any, keep: Any) -> Addresses:
+def _reduced(
+    p: Program, how: Reduction, formula: str, x: Addresses, dim: Dims, keepdim: bool
+) -> Addresses:
     dims = _dims(x, dim)
     if not x.size:
         return ZERO
     out = p.reduce(how, formula, dims, x)
-    return out if keep else out.squeeze(dims)
+    return out if keepdim else out.squeeze(dims)
 
 
 @_rule("sum")
-def _sum(p: Program, x: Addresses, dim: Any = None, keep: Any = False, _: Any = None) -> Addresses:
+def _sum(
+    p: Program, x: Addresses, dim: Dims = None, keepdim: bool = False, _: object = None
+) -> Addresses:
     if x.size == 1:
         return x.reshape(())
-    return _reduced(p, "sum", "{0}", x, dim if isinstance(dim, list) else None, keep)
+    return _reduced(p, "sum", "{0}", x, dim if isinstance(dim, list) else None, keepdim)
 
 
 @_rule("mean")
-def _mean(p: Program, x: Addresses, dim: Any = None, keep: Any = False, _: Any = None) -> Addresses:
+def _mean(
+    p: Program, x: Addresses, dim: Dims = None, keepdim: bool = False, _: object = None
+) -> Addresses:
     count = math.prod(x.shape[d] for d in _dims(x, dim if isinstance(dim, list) else None))
-    return apply(p, "{0}/{1}", _sum(p, x, dim, keep), count)
+    return apply(p, "{0}/{1}", _sum(p, x, dim, keepdim), count)
 
 
-def _extreme(how: str, formula: str) -> Callable[..., Addresses]:
-    def rule(p: Program, x: Addresses, dim: Any = None, keep: bool = False) -> Addresses:
-        return _reduced(p, how, formula, x, dim, keep)
+def _extreme(how: Reduction, formula: str) -> Callable[..., Addresses]:
+    def rule(p: Program, x: Addresses, dim: Dims = None, keepdim: bool = False) -> Addresses:
+        return _reduced(p, how, formula, x, dim, keepdim)
 
     return rule
 
 
-RULES |= {prefix + how: _extreme(how, "{0}") for prefix in ("", "a") for how in ("max", "min")}
+RULES |= dict.fromkeys(("max", "amax"), _extreme("max", "{0}"))
+RULES |= dict.fromkeys(("min", "amin"), _extreme("min", "{0}"))
 RULES |= {"any": _extreme("max", "truth({0}!=0)"), "all": _extreme("min", "truth({0}!=0)")}
 
 
 @_rule("logsumexp")
-def _logsumexp(p: Program, x: Addresses, dim: Any, keep: bool) -> Addresses:
+def _logsumexp(p: Program, x: Addresses, dim: Dims, keepdim: bool) -> Addresses:
     dims = _dims(x, dim)
     top = p.map("(v_abs({0})==INF?all(0):{0})", p.reduce("max", "{0}", dims, x))
     out = p.map("v_log({0})+{1}", p.reduce("sum", "v_exp({0}-{1})", dims, x, top), top)
-    return out if keep else out.squeeze(dims)
+    return out if keepdim else out.squeeze(dims)
 
 
 @_rule("_log_softmax")
@@ -106,37 +119,41 @@ def _softmax(p: Program, x: Addresses, dim: int, _: bool) -> Addresses:
 
 
 @_rule("_log_softmax_backward_data")
-def _log_softmax_slope(p: Program, grad: Addresses, y: Addresses, dim: int, _: Any) -> Addresses:
+def _log_softmax_backward(
+    p: Program, grad: Addresses, y: Addresses, dim: int, _: object
+) -> Addresses:
     return p.map("{0}-v_exp({1})*{2}", grad, y, p.reduce("sum", "{0}", _dims(y, dim), grad))
 
 
 @_rule("_softmax_backward_data")
-def _softmax_slope(p: Program, grad: Addresses, y: Addresses, dim: int, _: Any) -> Addresses:
+def _softmax_backward(p: Program, grad: Addresses, y: Addresses, dim: int, _: object) -> Addresses:
     return p.map("{1}*({0}-{2})", grad, y, p.reduce("sum", "{0}*{1}", _dims(y, dim), grad, y))
 
 
 @_rule("log_sigmoid_backward")
-def _log_sigmoid_slope(p: Program, grad: Addresses, x: Addresses, _: Any) -> Addresses:
+def _log_sigmoid_backward(p: Program, grad: Addresses, x: Addresses, _: object) -> Addresses:
     return p.map("{0}*v_sigmoid(-{1})", grad, x)
 
 
 @_rule("binary_cross_entropy_with_logits")
-def _cross_entropy(p: Program, x: Addresses, y: Addresses, *options: Any) -> Addresses:
-    if options[0] is not None or options[1] is not None or options[2] != 0:
+def _cross_entropy(p: Program, x: Addresses, y: Addresses, *options: object) -> Addresses:
+    weight, pos_weight, reduction = options
+    if weight is not None or pos_weight is not None or reduction != 0:
         raise Unsupported
     return p.map("v_softplus({0})-{0}*{1}", x, y)
 
 
 @_rule("pow")
-def _power(p: Program, x: Any, exponent: Any) -> Addresses:
-    known = None if isinstance(exponent, np.ndarray) else POWERS.get(exponent)
-    return apply(p, known, x) if known else apply(p, "v_pow({0},{1})", x, exponent)
+def _power(p: Program, x: Operand, exponent: Operand) -> Addresses:
+    formula = None if isinstance(exponent, np.ndarray) else POWERS.get(exponent)
+    return apply(p, formula, x) if formula else apply(p, "v_pow({0},{1})", x, exponent)
 
 
 @_rule("div")
-def _divide(p: Program, x: Any, y: Any, rounding: str | None = None) -> Addresses:
+def _divide(p: Program, x: Operand, y: Operand, rounding: str | None = None) -> Addresses:
     if rounding is not None:
         return apply(p, f"v_{rounding}({{0}}/{{1}})", x, y)
+    # A divisor that many elements share is inverted once, since multiplying is cheaper.
     if isinstance(y, np.ndarray) and np.size(x) > 1 and compact(y).size * 4 <= np.size(x):
         return apply(p, "{0}*{1}", x, p.map("1/{0}", y))
     if isinstance(y, int | float) and y:
@@ -145,7 +162,7 @@ def _divide(p: Program, x: Any, y: Any, rounding: str | None = None) -> Addresse
 
 
 @_rule("clamp")
-def _clamp(p: Program, x: Addresses, low: Any, high: Any) -> Addresses:
+def _clamp(p: Program, x: Addresses, low: Operand | None, high: Operand | None) -> Addresses:
     x = x if low is None else apply(p, "v_max({0},{1})", x, low)
     return x if high is None else apply(p, "v_min({0},{1})", x, high)
 
@@ -162,23 +179,23 @@ def _vector_product(p: Program, a: Addresses, b: Addresses) -> Addresses:
 
 @_rule("addmm", "addmv", "baddbmm")
 def _affine(
-    p: Program, c: Addresses, a: Addresses, b: Addresses, beta: Any, alpha: Any
+    p: Program, c: Addresses, a: Addresses, b: Addresses, beta: float, alpha: float
 ) -> Addresses:
     product = (_vector_product if b.ndim == 1 else _matrix_product)(p, a, b)
     return apply(p, "{0}*{1}+{2}*{3}", c if beta else ZERO, beta, product, alpha)
 
 
-def _running(multiply: int) -> Callable[..., Addresses]:
-    def rule(p: Program, x: Addresses, dim: int, _: Any) -> Addresses:
+def _cumulative(multiply: int) -> Callable[..., Addresses]:
+    def rule(p: Program, x: Addresses, dim: int, _: object) -> Addresses:
         rows = np.moveaxis(np.atleast_1d(x), dim, -1)
         sizes = f"{rows.size // rows.shape[-1]},{rows.shape[-1]},{multiply}"
-        out = p.call(f"running({sizes},{{0}},{{1}})", rows.shape, rows)
+        out = p.call(f"cumulative({sizes},{{0}},{{1}})", rows.shape, rows)
         return np.moveaxis(out, -1, dim).reshape(x.shape)
 
     return rule
 
 
-RULES |= {"cumsum": _running(0), "cumprod": _running(1)}
+RULES |= {"cumsum": _cumulative(0), "cumprod": _cumulative(1)}
 
 
 @_rule("linalg_cholesky_ex")

@@ -1,4 +1,4 @@
-"""A `Program` as C++, with instructions over the same elements fused into one loop."""
+"""Generates C++ from a `Program`, with dead-code elimination and loop fusion."""
 
 import bisect
 import math
@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 from .program import Access, Instruction, Program
 
 _IDENTITIES = {"sum": "all(0)", "max": "all(-INF)", "min": "all(INF)"}
-_LONG = 32  # elements of a loop that is worth waiting for
-_STAGE = 2**20  # from one long loop to the next, which leaves room for short ones between
+_LONG_LOOP = 32  # iterations from which an instruction is delayed so that it can be fused
+_STAGE = 2**20  # spacing of the positions of long loops; short loops take the positions between
+# In the generated code, c holds the constants, t the lookup tables and s the values.
 _ENTRY = """
 extern "C" void run(Index start, Index stop, Index chains, const double *x, double *out,
                     const double *__restrict c, const Index *__restrict t, V *__restrict s) {
@@ -29,11 +30,14 @@ for (int i = 0; i < %d; i++)
 
 @dataclass(eq=False)
 class _Loop:
+    """Fused instructions of one shape. Loops run in the order of their positions."""
+
     position: int
     members: list[Instruction] = field(default_factory=list)
 
 
-def needed(program: Program) -> list[Instruction]:
+def live_instructions(program: Program) -> list[Instruction]:
+    """The instructions on which the last one, the output, depends."""
     live = {program.instructions[-1]}
     for instruction in reversed(program.instructions):
         if instruction in live:
@@ -41,14 +45,14 @@ def needed(program: Program) -> list[Instruction]:
     return [instruction for instruction in program.instructions if instruction in live]
 
 
-def _is_handed_on(source: Instruction, reader: Instruction, read: Access) -> bool:
-    """Whether the reader takes just the value that the source makes in the same iteration."""
+def _can_share_loop(source: Instruction, reader: Instruction, read: Access) -> bool:
+    """Whether each iteration of the reader needs only the same iteration of the source."""
     same_loop = source.shape == reader.shape and source.shape is not None
     return same_loop and source.reduce is None and read == source.write
 
 
 def _fuse(instructions: list[Instruction]) -> dict[Instruction, _Loop]:
-    """Each instruction joins the first loop of its shape by which all that it reads is ready."""
+    """Put each instruction in the earliest loop of its shape at which its operands are ready."""
     loops: dict[Instruction, _Loop] = {}
     by_shape: dict[tuple[int, ...] | None, list[_Loop]] = defaultdict(list)
     last_stage = 0
@@ -56,27 +60,31 @@ def _fuse(instructions: list[Instruction]) -> dict[Instruction, _Loop]:
         earliest, shape = 0, instruction.shape
         for read, sources in zip(instruction.reads, instruction.sources, strict=True):
             for source in sources:
-                waits = not _is_handed_on(source, instruction, read)
-                earliest = max(earliest, loops[source].position + waits)
-        alike = by_shape[shape]
-        index = bisect.bisect_left(alike, earliest, key=lambda loop: loop.position)
+                needs_later_loop = not _can_share_loop(source, instruction, read)
+                earliest = max(earliest, loops[source].position + needs_later_loop)
+        candidates = by_shape[shape]
+        index = bisect.bisect_left(candidates, earliest, key=lambda loop: loop.position)
         if shape is None:
             loop = _Loop(earliest)
-        elif math.prod(shape) >= _LONG:
-            if index == len(alike):
+        elif math.prod(shape) >= _LONG_LOOP:
+            if index == len(candidates):
                 last_stage = max(last_stage, earliest // _STAGE) + 1
-                alike.append(_Loop(last_stage * _STAGE))
-            loop = alike[index]
+                candidates.append(_Loop(last_stage * _STAGE))
+            loop = candidates[index]
         else:
-            if index == len(alike) or alike[index].position // _STAGE > earliest // _STAGE:
-                alike.insert(index, _Loop(earliest))
-            loop = alike[index]
+            if (
+                index == len(candidates)
+                or candidates[index].position // _STAGE > earliest // _STAGE
+            ):
+                candidates.insert(index, _Loop(earliest))
+            loop = candidates[index]
         loop.members.append(instruction)
         loops[instruction] = loop
     return loops
 
 
-def _place(access: Access) -> str:
+def _expression(access: Access) -> str:
+    """The C++ expression for an access."""
     terms = (f"+i{dim}*{stride}" for dim, stride in enumerate(access.strides) if stride)
     index = f"{access.offset}{''.join(terms)}"
     index = f"t[{index}]" if access.is_table else index
@@ -84,22 +92,23 @@ def _place(access: Access) -> str:
 
 
 def _loop_text(loop: _Loop, loops: dict[Instruction, _Loop], stored: set[Instruction]) -> str:
+    """The C++ of one loop. Results in `stored` go to memory, and the rest stay in registers."""
     first = loop.members[0]
     if first.shape is None:
         return first.formula.format(*(f"s+{a.offset}" for a in (*first.reads, first.write))) + ";"
     before, opening, body, closing = [], [], [], []
     for member in loop.members:
         operands = [
-            f"v{sources[0].start}" if sources and loops[sources[0]] is loop else _place(read)
+            f"v{sources[0].start}" if sources and loops[sources[0]] is loop else _expression(read)
             for read, sources in zip(member.reads, member.sources, strict=True)
         ]
-        name, place, how = f"v{member.start}", _place(member.write), member.reduce
+        name, place, how = f"v{member.start}", _expression(member.write), member.reduce
         value = member.formula.format(*operands)
         if how is None:
             body.append(f"V {name}={value};" + f"{place}={name};" * (member in stored))
             continue
         before.append(f"for(int i=0;i<{member.size};i++)s[{member.start}+i]={_IDENTITIES[how]};")
-        if first.shape and not member.write.strides[-1]:  # it can wait in a register
+        if first.shape and not member.write.strides[-1]:  # the inner loop accumulates in a register
             opening.append(f"V {name}={_IDENTITIES[how]};")
             body.append(f"{name}=v_{how}({name},{value});")
             closing.append(f"{place}=v_{how}({place},{name});")
@@ -110,8 +119,8 @@ def _loop_text(loop: _Loop, loops: dict[Instruction, _Loop], stored: set[Instruc
     return "\n".join(lines)
 
 
-def entry(program: Program, instructions: list[Instruction]) -> str:
-    """The function `run`, which fills `out[outputs, chains]` from `x[inputs, chains]`."""
+def entry_point(program: Program, instructions: list[Instruction]) -> str:
+    """The C++ function `run`, which fills `out[outputs, chains]` from `x[inputs, chains]`."""
     loops = _fuse(instructions)
     stored = {
         source

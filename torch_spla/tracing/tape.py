@@ -1,77 +1,111 @@
-"""Recording the operations that lead from the sites to the loss and gradient.
+"""Records the operations that compute a loss and its gradient from the sites.
 
-The record is taken below autograd, so it holds the backward pass too, and nothing of Pyro or of a
-custom autograd function. Whatever does not depend on the sites is computed once, as a constant.
+Recording happens at the dispatcher, below autograd. So a tape includes the backward pass, and holds
+only ATen operations: nothing of Pyro or of a custom autograd function. Whatever does not depend on
+the sites is computed once and stored as a constant.
 """
 
 import itertools
 import traceback
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
+from torch._ops import OpOverload
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 Sites = dict[str, Tensor]
+# Operations that read only the shape of their input, so that their result is a constant.
 _SHAPE_ONLY = {"zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones"}
 _SHAPE_ONLY |= {"new_full", "new_empty", "new_empty_strided", "is_same_size"}
-_LEAVE_TORCH = {"numpy", "tolist", "__array__", "__dlpack__", "data_ptr"}
-_MAX_BYTES = 2**28  # of one chain's intermediate values, which recording keeps alive
-_MAX_UNROLLED = 64
+# Methods that expose a tensor's values without passing through the dispatcher.
+_ESCAPES = {"numpy", "tolist", "__array__", "__dlpack__", "data_ptr"}
+_MAX_BYTES = 2**28  # limit on one chain's intermediate values, which recording keeps alive
+_MAX_UNROLLED_CUMPROD = 64  # longest cumprod that is rewritten as multiplications
 _LIBRARIES = tuple(str(Path(torch.__file__).parents[1] / name) for name in ("torch", "pyro"))
-_OURS = str(Path(__file__).parents[1])
+_PACKAGE = str(Path(__file__).parents[1])
 
 
 class Untraceable(Exception):
-    """One path through the loss does not stand for all. The message says why."""
+    """A tape of the loss would not be valid at other points. The message says why."""
 
 
 def users_line(frames: Iterable[traceback.FrameSummary]) -> str:
-    """The innermost of the frames that is neither ours nor torch's nor Pyro's."""
+    """Describe the innermost frame outside this package, torch and Pyro."""
     for frame in reversed(list(frames)):
-        skipped = (*(f"{root}/" for root in (*_LIBRARIES, _OURS)), "<frozen")
+        skipped = (*(f"{root}/" for root in (*_LIBRARIES, _PACKAGE)), "<frozen")
         if not Path(frame.filename).as_posix().startswith(skipped):
             return f"{Path(frame.filename).name}, line {frame.lineno}: {frame.line}"
     return "an unknown line"
 
 
+class Geometry(NamedTuple):
+    """How a tensor views its storage: the arguments of `as_strided`."""
+
+    shape: torch.Size
+    strides: tuple[int, ...]
+    offset: int
+
+
 class Ref(NamedTuple):
-    """A tensor as an operation met it. `constant` is a copy of its storage, unless that varies."""
+    """A tensor at the moment when an operation read or wrote it.
+
+    Attributes:
+        tensor: The tensor itself. Holding it keeps its storage's identity from being reused.
+        storage: The identity of its storage, which its views share.
+        geometry: How it viewed that storage.
+        constant: A flat copy of the storage, or None if that depends on the sites.
+    """
 
     tensor: Tensor
     storage: int
-    geometry: tuple[torch.Size, tuple[int, ...], Any]
+    geometry: Geometry
     constant: Tensor | None
 
     def value(self) -> Tensor:
+        """The recorded value of a constant."""
         assert self.constant is not None
         return self.constant.as_strided(*self.geometry)
 
 
+# A `Ref`, a list of arguments, or a plain value such as a number or a dtype. Only the operation's
+# schema says which, so the type is dynamic.
+Argument: TypeAlias = Any
+
+
 class Operation(NamedTuple):
-    function: Any
+    """One call of an ATen operator, with a `Ref` in place of each tensor."""
+
+    function: OpOverload
     name: str
-    args: list[Any]
-    kwargs: dict[str, Any]
+    args: list[Argument]
+    kwargs: dict[str, Argument]
     results: list[Ref]
 
 
 class Tape(NamedTuple):
+    """The operations from the sites to the loss and its gradients. None is a zero gradient."""
+
     inputs: dict[str, Ref]
     operations: list[Operation]
     loss: Ref
     gradients: dict[str, Ref | None]
 
 
-def flattened(values: Iterable[Any]) -> Iterator[Any]:
+def flattened(values: Iterable[object]) -> Iterator[object]:
+    """The values, with one level of lists and tuples unpacked."""
     for value in values:
-        if type(value) in (list, tuple):
+        if type(value) is list or type(value) is tuple:
             yield from value
         else:
             yield value
+
+
+def _tensors(values: Iterable[object]) -> list[Tensor]:
+    return [value for value in flattened(values) if isinstance(value, Tensor)]
 
 
 def _storage(tensor: Tensor) -> int:
@@ -79,104 +113,135 @@ def _storage(tensor: Tensor) -> int:
 
 
 class _Recorder(TorchDispatchMode):
+    """Records each operation that has an input that depends on the sites."""
+
     def __init__(self, leaves: Iterable[Tensor]) -> None:
         super().__init__()
         self.operations: list[Operation] = []
-        self.varying = {_storage(leaf) for leaf in leaves}
-        self.obstacle: str | None = None  # noted and not raised, which the loss could catch
-        self._copies: dict[int, Tensor] = {}
+        # Why the loss is untraceable. It is raised later, since the loss could catch an exception.
+        self.obstacle: str | None = None
+        self._varying = {_storage(leaf) for leaf in leaves}  # storages that depend on the sites
+        self._constants: dict[int, Tensor] = {}  # copies of the other storages
         self._bytes = 0
 
-    def refuse(self, why: str) -> None:
-        self.obstacle = self.obstacle or f"{why} ({users_line(traceback.extract_stack())})"
+    def varies(self, tensor: Tensor) -> bool:
+        return _storage(tensor) in self._varying
 
-    def ref(self, value: Any) -> Any:
-        if type(value) in (list, tuple):
-            return [self.ref(item) for item in value]
-        if not isinstance(value, Tensor):
-            return value
-        storage, constant = _storage(value), None
-        if storage not in self.varying:
-            if storage not in self._copies:
-                size = value.untyped_storage().nbytes() // value.element_size()
-                self._copies[storage] = value.detach().as_strided((size,), (1,), 0).clone()
-                self._bytes += self._copies[storage].nbytes
-            constant = self._copies[storage]
-        return Ref(value, storage, (value.shape, value.stride(), value.storage_offset()), constant)
+    def mark_untraceable(self, reason: str) -> None:
+        self.obstacle = self.obstacle or f"{reason} ({users_line(traceback.extract_stack())})"
 
-    def __torch_dispatch__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def ref(self, tensor: Tensor) -> Ref:
+        storage, constant = _storage(tensor), None
+        if storage not in self._varying:
+            if storage not in self._constants:
+                size = tensor.untyped_storage().nbytes() // tensor.element_size()
+                self._constants[storage] = tensor.detach().as_strided((size,), (1,), 0).clone()
+                self._bytes += self._constants[storage].nbytes
+            constant = self._constants[storage]
+        geometry = Geometry(tensor.shape, tensor.stride(), int(tensor.storage_offset()))
+        return Ref(tensor, storage, geometry, constant)
+
+    def _argument(self, value: object) -> Argument:
+        if type(value) is list or type(value) is tuple:
+            return [self._argument(item) for item in value]
+        return self.ref(value) if isinstance(value, Tensor) else value
+
+    def __torch_dispatch__(
+        self,
+        function: OpOverload,
+        types: object,
+        args: tuple[object, ...] = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> object:
         kwargs, name = kwargs or {}, function._opname
-        tensors = [v for v in flattened((*args, *kwargs.values())) if isinstance(v, Tensor)]
+        inputs = _tensors((*args, *kwargs.values()))
         if torch.Tag.nondeterministic_seeded in function.tags:
-            self.refuse("it draws random numbers")
-        if any(t.layout != torch.strided or t.is_complex() or not t.is_cpu for t in tensors):
-            self.refuse("it uses a sparse or complex tensor, or another device")
+            self.mark_untraceable("it draws random numbers")
+        if any(t.layout != torch.strided or t.is_complex() or not t.is_cpu for t in inputs):
+            self.mark_untraceable("it uses a sparse or complex tensor, or another device")
         if self.obstacle or name in _SHAPE_ONLY:
             return function(*args, **kwargs)
-        written = []
-        if function._schema.is_mutable:
-            written = [_storage(t) for t in flattened([kwargs.get("out", args[0])])]
-        if self.varying.isdisjoint(map(_storage, tensors)):
-            for storage in written:
-                self._copies.pop(storage, None)
+        if self._varying.isdisjoint(map(_storage, inputs)):
+            if function._schema.is_mutable:  # a constant changes, so its copy is stale
+                for written in _tensors([kwargs.get("out", args[0])]):
+                    self._constants.pop(_storage(written), None)
             return function(*args, **kwargs)
-        given, named = self.ref(args), {key: self.ref(value) for key, value in kwargs.items()}
+        arg_refs = self._argument(args)
+        kwarg_refs = {key: self._argument(value) for key, value in kwargs.items()}
         result = function(*args, **kwargs)
-        outputs = [] if result is None else [v for v in flattened([result]) if v is not None]
-        if not all(isinstance(output, Tensor) for output in outputs):
-            self.refuse("Python reads a value that depends on a latent")
-        elif torch.Tag.dynamic_output_shape in function.tags and _shape_varies(name, given):
-            self.refuse("a shape depends on a latent")
+        returned = [value for value in flattened([result]) if value is not None]
+        outputs = [value for value in returned if isinstance(value, Tensor)]
+        if len(outputs) < len(returned):
+            self.mark_untraceable("Python reads a value that depends on a latent")
+        elif torch.Tag.dynamic_output_shape in function.tags and _shape_varies(name, arg_refs):
+            self.mark_untraceable("a shape depends on a latent")
         else:
-            self.varying.update(map(_storage, outputs))
-            self.operations.append(Operation(function, name, given, named, self.ref(outputs)))
+            self._varying.update(map(_storage, outputs))
+            results = [self.ref(output) for output in outputs]
+            self.operations.append(Operation(function, name, arg_refs, kwarg_refs, results))
             self._bytes += 0 if function.is_view else sum(output.nbytes for output in outputs)
             if self._bytes > _MAX_BYTES:
                 self.obstacle = "its tensors are so large that a trace would save nothing"
         return result
 
 
-def _shape_varies(name: str, args: list[Any]) -> bool:
+def _shape_varies(name: str, args: list[Argument]) -> bool:
+    """Whether an operation tagged `dynamic_output_shape` has a shape that the sites change."""
     if name != "index":
         return True
     return any(i and i.constant is None and i.tensor.dtype == torch.bool for i in args[1])
 
 
-class _Exits(TorchFunctionMode):
-    """Values can leave torch without passing its dispatcher."""
+class _EscapeDetector(TorchFunctionMode):
+    """Catches values that leave torch without passing the dispatcher, and unrolls `cumprod`."""
 
     def __init__(self, recorder: _Recorder) -> None:
         super().__init__()
-        self.recorder = recorder
+        self._recorder = recorder
 
-    def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self,
+        function: Callable[..., object],
+        types: object,
+        args: Sequence[Any] = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> object:
         name = getattr(function, "__name__", "")
-        if name in _LEAVE_TORCH and _storage(args[0]) in self.recorder.varying:
-            self.recorder.refuse("a value that depends on a latent leaves torch")
+        if name in _ESCAPES and self._recorder.varies(args[0]):
+            self._recorder.mark_untraceable("a value that depends on a latent leaves torch")
         if name == "cumprod" and len(args) == 2 and not kwargs:
             rows = args[0].unbind(args[1]) if args[0].dim() else ()
-            if 0 < len(rows) <= _MAX_UNROLLED and args[0].is_floating_point():
+            if 0 < len(rows) <= _MAX_UNROLLED_CUMPROD and args[0].is_floating_point():
                 # torch's own gradient searches for zeros, which has no compiled form.
                 return torch.stack(list(itertools.accumulate(rows, torch.mul)), args[1])
         return function(*args, **(kwargs or {}))
 
 
 def record(loss: Callable[[Sites], Tensor], x: Sites) -> Tape:
-    """The tape of `loss`, and of the gradient of its sum, at `x` with the strides that it has."""
+    """Record `loss` and the gradient of its sum at `x`, keeping the strides of `x`.
+
+    Raises:
+        Untraceable: If the loss is random, reads the sites' values in Python, or cannot be
+            recorded for another reason.
+    """
     leaves = {name: value.detach().clone().requires_grad_() for name, value in x.items()}
     recorder = _Recorder(leaves.values())
     inputs = {name: recorder.ref(leaf) for name, leaf in leaves.items()}
     try:
         with torch.enable_grad(), recorder:
-            with _Exits(recorder):
+            with _EscapeDetector(recorder):
                 value = loss(leaves)
-            grads: Any = [None] * len(leaves)
+            grads: Sequence[Tensor | None] = [None] * len(leaves)
             if value.requires_grad:
                 ones = value.new_ones(()).expand_as(value)
                 grads = torch.autograd.grad(value, [*leaves.values()], ones, allow_unused=True)
-    except (RuntimeError, TypeError) as error:  # the loss has run unrecorded
+    except (RuntimeError, TypeError) as error:
+        # The caller has already run the loss eagerly, so the recording caused this error.
         raise Untraceable(f"recording it failed ({error})") from None
     if recorder.obstacle:
         raise Untraceable(recorder.obstacle)
-    gradients = dict(zip(leaves, recorder.ref(grads), strict=True))
+    gradients = {
+        name: None if grad is None else recorder.ref(grad)
+        for name, grad in zip(leaves, grads, strict=True)
+    }
     return Tape(inputs, recorder.operations, recorder.ref(value), gradients)

@@ -1,32 +1,38 @@
-"""The log density of one site, with its masks and its support."""
+"""The log density of one site, taking its masks and its support into account."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeGuard, cast
 
 import pyro.distributions as dist
 import torch
 from pyro.distributions.torch_distribution import ExpandedDistribution
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
-from torch.distributions import biject_to, constraints
+from torch.distributions import Distribution, TransformedDistribution, biject_to, constraints
+from torch.distributions.constraints import Constraint
 
-_SIMPLEX_SLACK = 1e-3  # shares are often stored rounded
-_TRANSFORMED = (dist.TransformedDistribution, torch.distributions.TransformedDistribution)
+from .messages import SampleSite
+
+# Key in `site["infer"]` of a latent that the sampler has set. Pyro sees such a site as observed.
+SET_BY_SAMPLER = "_set_by_sampler"
+_SIMPLEX_TOLERANCE = 1e-3  # observed proportions are often rounded
+_TRANSFORMED = (dist.TransformedDistribution, TransformedDistribution)
 
 
 class Unwrapped(NamedTuple):
-    """A site's distribution under `to_event`, `mask` and `expand`."""
+    """A site's distribution without the wrappers that `to_event`, `mask` and `expand` add."""
 
-    base: Any
-    mask: Any  # None, False, or a tensor that lines up with the batch of `base`
-    summed: int  # batch dimensions of `base` that are event dimensions of the site
+    base: Distribution
+    mask: Tensor | bool | None  # never True; a tensor broadcasts with the batch shape of `base`
+    reinterpreted_dims: int  # batch dimensions of `base` that are event dimensions of the site
 
 
-def unwrap(site: Any) -> Unwrapped:
-    fn, summed = site["fn"], 0
+def unwrap(site: SampleSite) -> Unwrapped:
+    fn: Distribution = site["fn"]
+    reinterpreted_dims = 0
     mask = None if site["mask"] is True else site["mask"]
     while True:
         if isinstance(fn, torch.distributions.Independent):
-            summed += fn.reinterpreted_batch_ndims
+            reinterpreted_dims += fn.reinterpreted_batch_ndims
             if isinstance(mask, Tensor):
                 mask = mask.reshape(mask.shape + (1,) * fn.reinterpreted_batch_ndims)
         elif isinstance(fn, dist.MaskedDistribution):
@@ -35,66 +41,76 @@ def unwrap(site: Any) -> Unwrapped:
             elif fn._mask is not True:
                 mask = fn._mask if mask is None else mask & fn._mask
         elif not isinstance(fn, ExpandedDistribution):
-            return Unwrapped(fn, mask, summed)
+            return Unwrapped(fn, mask, reinterpreted_dims)
         fn = fn.base_dist
 
 
-def elementwise(constraint: Any) -> Any:
+def support_of(fn: Distribution) -> Constraint:
+    """The support. Raises NotImplementedError if the distribution declares none."""
+    return cast(Constraint, fn.support)
+
+
+def elementwise(constraint: Constraint) -> Constraint:
+    """The constraint without its `independent` wrappers."""
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
     return constraint
 
 
-def bounds(constraint: Any) -> list[Tensor]:
-    found = []
+def bounds(constraint: Constraint) -> list[Tensor]:
+    """The numeric parameters of a constraint, such as the ends of an interval."""
+    limits = []
     for part in vars(constraint).values():
         if isinstance(part, constraints.Constraint):
-            found += bounds(part)
+            limits += bounds(part)
         elif isinstance(part, Tensor | float | int):
-            found.append(torch.as_tensor(part))
-    return found
+            limits.append(torch.as_tensor(part))
+    return limits
 
 
-def hides_its_support(fn: Any) -> bool:
-    """A shifted `Exponential`, say, claims the whole line."""
-    return type(fn) in _TRANSFORMED and elementwise(fn.base_dist.support) is not constraints.real
+def overstates_support(fn: Distribution) -> TypeGuard[TransformedDistribution]:
+    """Whether `fn.support` may be too wide: a shifted `Exponential` declares the whole line."""
+    if not isinstance(fn, TransformedDistribution) or type(fn) not in _TRANSFORMED:
+        return False
+    return elementwise(support_of(fn.base_dist)) is not constraints.real
 
 
-def _all_of_last(ok: Tensor, dims: int) -> Tensor:
+def _all_over_last_dims(ok: Tensor, dims: int) -> Tensor:
     dims = min(dims, ok.dim())
     return ok.flatten(-dims).all(-1) if dims > 0 else ok
 
 
-def _satisfies(constraint: Any, value: Tensor, event_dim: int) -> Tensor:
+def _satisfies(constraint: Constraint, value: Tensor, event_dim: int) -> Tensor:
     constraint = elementwise(constraint)
     if constraint is constraints.simplex:
-        ok = (value >= 0).all(-1) & ((value.sum(-1) - 1).abs() < _SIMPLEX_SLACK)
+        ok = (value >= 0).all(-1) & ((value.sum(-1) - 1).abs() < _SIMPLEX_TOLERANCE)
     elif isinstance(constraint, constraints.multinomial):  # its density ignores `total_count`
         ok = (value >= 0).all(-1)
     else:
         ok = constraint.check(value)
-    return _all_of_last(ok, event_dim - constraint.event_dim)
+    return _all_over_last_dims(ok, event_dim - constraint.event_dim)
 
 
-def in_support(base: Any, value: Tensor) -> Tensor:
-    """For each element of the batch of `base`."""
-    ok = _satisfies(base.support, value, len(base.event_shape))
-    if hides_its_support(base):
+def in_support(base: Distribution, value: Tensor) -> Tensor:
+    """Whether the value is in the support, for each element of the batch of `base`."""
+    ok = _satisfies(support_of(base), value, len(base.event_shape))
+    if overstates_support(base):
         for transform in reversed(base.transforms):
             value = transform.inv(value)
-        ok = ok & _satisfies(base.base_dist.support, value, value.dim() - ok.dim())
+        ok = ok & _satisfies(support_of(base.base_dist), value, value.dim() - ok.dim())
     return ok
 
 
-def valid_parameter(base: Any, name: str) -> Tensor:
+def valid_parameter(base: Distribution, name: str) -> Tensor:
+    """Whether the named parameter meets its constraint, for each element of the batch."""
     value = getattr(base, name)
     return _satisfies(base.arg_constraints[name], value, value.dim() - len(base.batch_shape))
 
 
-def _harmless(base: Any, value: Tensor) -> Tensor:
-    """A value at which the density and its gradient are finite."""
+def _placeholder(base: Distribution, value: Tensor) -> Tensor:
+    """A stand-in for masked observations, at which the density and its gradient are finite."""
     try:
-        support = elementwise(base.support)
+        support = elementwise(support_of(base))
         if not support.is_discrete:
             transform = biject_to(support)
             shape = transform.inverse_shape(value.shape[value.dim() - support.event_dim :])
@@ -104,23 +120,23 @@ def _harmless(base: Any, value: Tensor) -> Tensor:
     return torch.as_tensor(getattr(support, "lower_bound", 0)).to(value)
 
 
-def log_prob(site: Any, guards: tuple[str, ...] | None = None) -> Tensor:
-    """Scaled and masked, for each element of the site's batch.
+def log_prob(site: SampleSite, guards: tuple[str, ...] | None = None) -> Tensor:
+    """The scaled and masked log density, for each element of the site's batch.
 
-    With `guards`, it is -inf outside the support, and where the parameters that they name are
-    invalid. Without validation, many of torch's densities are finite there.
+    Unless `guards` is None, the result is -inf outside the support, and wherever a parameter named
+    in `guards` is invalid. With validation off, many of torch's densities are finite there.
     """
-    base, mask, summed = unwrap(site)
+    base, mask, reinterpreted_dims = unwrap(site)
     value = site["value"]
-    if isinstance(mask, Tensor) and site["is_observed"] and not site["infer"].get("_ours"):
+    if isinstance(mask, Tensor) and site["is_observed"] and not site["infer"].get(SET_BY_SAMPLER):
         # Masking the result alone would leave 0 * NaN in the gradient.
-        seen = mask.reshape(mask.shape + (1,) * len(base.event_shape))
-        value = torch.where(seen, value, _harmless(base, value))
+        is_present = mask.reshape(mask.shape + (1,) * len(base.event_shape))
+        value = torch.where(is_present, value, _placeholder(base, value))
     result = site["fn"].log_prob(value, *site["args"], **site["kwargs"])
     if guards is not None and mask is not False:
         ok = in_support(base, value)
         for name in guards:
             ok = ok & valid_parameter(base, name)
         ok = ok if mask is None else ok | ~mask
-        result = torch.where(_all_of_last(ok, summed), result, -torch.inf)
+        result = torch.where(_all_over_last_dims(ok, reinterpreted_dims), result, -torch.inf)
     return scale_and_mask(result, site["scale"], site["mask"])

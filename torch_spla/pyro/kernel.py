@@ -68,7 +68,7 @@ class SPLAKernel(MCMCKernel):
         self.model, self.potential_fn, self._terms = model, potential_fn, terms
         self.transforms: dict[str, Any] = {}
         self.info: dict[str, Any] = {}
-        self._home = Home(self)
+        self._home = Home(self._receive_from_worker)
         self.cleanup()
 
     @property
@@ -93,7 +93,9 @@ class SPLAKernel(MCMCKernel):
             target.terms[name] += terms
         # MCMC applies these itself, so a support that moves is left to `sample`. So are all of
         # them in a worker process, whose transforms MCMC never sees.
-        self._constrained = set(sites.transforms) if self._home.is_away else sites.moving_supports
+        self._constrained = (
+            set(sites.transforms) if self._home.in_other_process else sites.dynamic_supports
+        )
         self.transforms.clear()
         self.transforms |= {
             n: t.inv for n, t in sites.transforms.items() if n not in self._constrained
@@ -166,6 +168,11 @@ class SPLAKernel(MCMCKernel):
             warn_of(self.info["problems"])
         bias = {name: site["bias"].tolist() for name, site in posterior.diagnostics().items()}
         return self._home.send({"divergences": self._divergences, "bias": bias}, self.info)
+
+    def _receive_from_worker(self, info: dict[str, Any]) -> None:
+        # A worker's draws are already constrained, so the transforms of an earlier run must go.
+        self.transforms.clear()
+        self.info = info
 
     def cleanup(self) -> None:
         """Leaves `model`, `transforms` and `info`, which are read after a run."""

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ..mcmc.chains import Sites
 from ..mcmc.target import Target
-from .enumeration import summed_out
-from .replay import Replay, Unsupported, comes_and_goes
+from .enumeration import marginal_log_joint
+from .replay import Replay, UnsupportedModel, conditional_site_error
 from .sites import ModelSites
-from .starts import first_start, many_starts
+from .starts import dispersed_starts, find_valid_start
 
 _ROWS_AT_ONCE = 2**17
 
@@ -26,7 +26,7 @@ def running_models() -> Iterator[None]:
         # Validation would turn one chain's step too far into an exception for all.
         with pyro.validation_enabled(False), pyro.poutine.block():
             yield
-    except Unsupported as error:
+    except UnsupportedModel as error:
         raise ValueError(str(error)) from None
 
 
@@ -56,10 +56,10 @@ class ModelTarget(Target):
         with Replay(self._batches | values, sites.hidden, branch) as replay:
             sites.model()
         if missing := (sites.start.keys() | sites.hidden) - replay.sites.keys():
-            raise comes_and_goes(min(missing))
+            raise conditional_site_error(min(missing))
         log_probs = replay.log_probs(sites.supports.guards)
         if sites.parallel:
-            parts = [summed_out(replay, log_probs, sites.plate_nesting)]
+            parts = [marginal_log_joint(replay, log_probs, sites.plate_nesting)]
         else:
             parts = [part.sum() for part in log_probs.values()]
         if isinstance(replay.log_jacobian, Tensor):
@@ -74,14 +74,14 @@ class ModelTarget(Target):
     def starts(self, count: int) -> Sites:
         """Random values at which the potential and its gradient are finite."""
         if self._valid is None:
-            self._valid = first_start(self.sites, self._potential, self.given)
+            self._valid = find_valid_start(self.sites, self._potential, self.given)
         if count == 1 or len(self.given) == len(self._valid):
             return {name: x.expand(count, *x.shape).clone() for name, x in self._valid.items()}
-        return many_starts(self._valid, count, self.evaluate, self.given)
+        return dispersed_starts(self._valid, count, self.evaluate, self.given)
 
     def constrain(self, x: Sites) -> Sites:
         sites = self.sites
-        if not sites.moving_supports:
+        if not sites.dynamic_supports:
             return {name: move(x[name]).detach() for name, move in sites.transforms.items()}
 
         def constrained(values: Sites) -> Sites:

@@ -1,58 +1,69 @@
-"""One run of a model at given unconstrained values."""
+"""The effect handler that runs a model at given unconstrained values."""
 
 from collections.abc import Container, Mapping
-from typing import Any
 
 import pyro.distributions as dist
 import torch
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import biject_to
-from torch.distributions.transforms import IndependentTransform, identity_transform
+from torch.distributions.transforms import IndependentTransform, Transform, identity_transform
 
 from ..mcmc.chains import Sites
-from .density import log_prob, unwrap
+from .density import SET_BY_SAMPLER, log_prob, support_of, unwrap
+from .messages import SampleSite, is_plate
 
 Guards = Mapping[str, tuple[str, ...]]  # site name -> the `guards` of `density.log_prob`
 _UNOBSERVED = "_unobserved"
 
 
-class Unsupported(Exception):
-    """A model that no choice of values can mend. A ValueError would only reject one proposal."""
+class UnsupportedModel(Exception):
+    """The model cannot be sampled, whatever the values of its latents.
+
+    It is not a ValueError, which the sampler would treat as a rejected proposal.
+    """
 
 
-def comes_and_goes(name: str) -> Unsupported:
-    return Unsupported(
+def conditional_site_error(name: str) -> UnsupportedModel:
+    return UnsupportedModel(
         f"the site {name!r} exists in some runs and not others. Sample it in every run, and "
         "choose with torch.where."
     )
 
 
-def bounded_by_enumeration(name: str) -> Unsupported:
-    return Unsupported(
+def enumerated_support_error(name: str) -> UnsupportedModel:
+    return UnsupportedModel(
         f"the support of {name!r} depends on an enumerated site. Sample it on a fixed support, and "
         "rescale it afterwards."
     )
 
 
-def is_identity(transform: Any) -> bool:
+def is_identity(transform: Transform) -> bool:
     while isinstance(transform, IndependentTransform):
         transform = transform.base_transform
     return bool(transform == identity_transform)
 
 
-def fills_an_obs_mask(site: Any, earlier: Container[str]) -> bool:
+def is_obs_mask_latent(site: SampleSite, earlier: Container[str]) -> bool:
+    """Whether this is the latent that `obs_mask` adds for the missing observations."""
     name = site["name"]
     return name.endswith(_UNOBSERVED) and name.removesuffix(_UNOBSERVED) + "_observed" in earlier
 
 
 class Replay(Messenger):
-    """Gives each site in `values` its value: a plate its indices, a latent its constrained value.
+    """Sets the sites of one run of a model, and records them.
 
-    Transforms are found afresh on every run, as a support may depend on another latent. The sites
-    in `hidden` are left out of the density, since a prox stands in for them. `branch` has the
-    values of the sites that are enumerated in sequence.
+    Transforms are rebuilt on every run, because a support may depend on another latent.
+
+    Args:
+        values: The unconstrained value of each latent, and the indices of sub-sampled plates.
+        hidden: Sites to leave out of the density, because a prox replaces them.
+        branch: The values of the sites that are enumerated sequentially.
+
+    Attributes:
+        sites: The sample sites of the run, in order.
+        transforms: Each constrained latent's map from unconstrained space to its support.
+        log_jacobian: The sum of the log absolute determinants of those maps.
     """
 
     def __init__(
@@ -60,21 +71,22 @@ class Replay(Messenger):
     ) -> None:
         super().__init__()
         self.values, self.hidden, self.branch = values, hidden, branch or {}
-        self.sites: dict[str, Any] = {}
-        self.transforms: dict[str, Any] = {}
-        self.log_jacobian: Any = 0.0
+        self.sites: dict[str, SampleSite] = {}
+        self.transforms: dict[str, Transform] = {}
+        self.log_jacobian: Tensor | float = 0.0
 
-    def unconstrained(self, site: Any) -> Tensor | None:
+    def unconstrained(self, site: SampleSite) -> Tensor | None:
+        """The unconstrained value of a latent, or None to let Pyro draw it."""
         if site["name"] not in self.values:
-            raise comes_and_goes(site["name"])
+            raise conditional_site_error(site["name"])
         return self.values[site["name"]]
 
-    def _pyro_sample(self, site: Any) -> None:
+    def _pyro_sample(self, site: SampleSite) -> None:
         name = site["name"]
         if name in self.sites:
-            raise Unsupported(f"the model has two sites named {name!r}")
+            raise UnsupportedModel(f"the model has two sites named {name!r}")
         self.sites[name] = site
-        if site_is_subsample(site):
+        if is_plate(site):
             site["value"] = self.values.get(name, site["value"])
         elif name in self.branch:
             site["value"], site["is_observed"], site["done"] = self.branch[name], True, True
@@ -83,39 +95,43 @@ class Replay(Messenger):
         if name in self.hidden:
             site["mask"] = False
 
-    def _set_latent(self, site: Any) -> None:
+    def _set_latent(self, site: SampleSite) -> None:
         if isinstance(unwrap(site).base, dist.Delta | dist.Unit):  # it has one possible value
             site["value"] = site["fn"].rsample()
             return
-        padded = isinstance(site["mask"], Tensor) and fills_an_obs_mask(site, self.sites)
-        if padded:
-            shape = torch.broadcast_shapes(site["fn"].batch_shape, site["mask"].shape)
+        mask = site["mask"]
+        missing = (
+            mask if isinstance(mask, Tensor) and is_obs_mask_latent(site, self.sites) else None
+        )
+        if missing is not None:
+            shape = torch.broadcast_shapes(site["fn"].batch_shape, missing.shape)
             site["fn"] = site["fn"].expand(shape)
         if (free := self.unconstrained(site)) is None:
             return
-        transform, value = biject_to(site["fn"].support), free
+        transform, value = biject_to(support_of(site["fn"])), free
         jacobian = None
         if not is_identity(transform):
             self.transforms[site["name"]], value = transform, transform(free)
             jacobian = transform.log_abs_det_jacobian(free, value)
-        if padded:  # its entries at observed places have no density, so lend them a unit normal
+        if missing is not None:
+            # Entries at observed positions have no density. A standard normal keeps them proper.
             batch = free.shape[: free.dim() - site["fn"].event_dim]
             own = 0.0 if jacobian is None else jacobian.reshape(*batch, -1).sum(-1)
-            jacobian = torch.where(
-                site["mask"], own, -free.reshape(*batch, -1).square().sum(-1) / 2
-            )
+            jacobian = torch.where(missing, own, -free.reshape(*batch, -1).square().sum(-1) / 2)
         if jacobian is not None:
             self.log_jacobian = self.log_jacobian + jacobian.sum()
         site["value"], site["is_observed"], site["done"] = value, True, True
-        site["infer"] = site["infer"] | {"_ours": True}
+        site["infer"] = site["infer"] | {SET_BY_SAMPLER: True}
 
-    def counted(self) -> dict[str, Any]:
-        """The sites that add to the density."""
+    def density_sites(self) -> dict[str, SampleSite]:
+        """The sites that contribute to the log density."""
         return {
             name: site
             for name, site in self.sites.items()
-            if not site_is_subsample(site) and unwrap(site).mask is not False
+            if not is_plate(site) and unwrap(site).mask is not False
         }
 
     def log_probs(self, guards: Guards) -> Sites:
-        return {name: log_prob(site, guards.get(name)) for name, site in self.counted().items()}
+        return {
+            name: log_prob(site, guards.get(name)) for name, site in self.density_sites().items()
+        }

@@ -1,11 +1,11 @@
-"""Reading a model: its latent sites, its sub-sampled plates, and what can become a prox."""
+"""Analyses a model: its latent sites, its sub-sampled plates, and what a prox can handle."""
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, cast
 
 import torch
-from pyro.poutine.util import site_is_subsample
+from pyro.poutine.subsample_messenger import _Subsample
 from torch import Tensor
 
 from ..errors import SamplingWarning
@@ -17,45 +17,72 @@ from ..terms.elementwise import L1
 from ..terms.stream import Stream
 from .density import log_prob, unwrap
 from .discovery import Discovery, discover
-from .enumeration import every_branch, in_parallel, require_plates
-from .replay import Replay, Unsupported, bounded_by_enumeration, comes_and_goes
+from .enumeration import enumerate_in_parallel, require_plates, sequential_branches
+from .messages import BoundModel, SampleSite, is_plate
+from .replay import Replay, UnsupportedModel, conditional_site_error, enumerated_support_error
 from .supports import Supports
 from .term_factor import TermFactor
 
-_MAX_CHECKED_BATCHES = 1024  # each is a run of the model
+_MAX_CHECKED_BATCHES = 1024  # each costs one run of the model
 
 
-def _laplace_term(site: Any) -> L1 | None:
-    """The site's density as a term, if it is Laplace under its wrappers."""
-    base, mask, summed = unwrap(site)
+class Subsampling(NamedTuple):
+    """The sizes of a sub-sampled plate."""
+
+    size: int
+    batch_size: int
+
+
+def _factor(site: SampleSite) -> TermFactor:
+    """The distribution of a site that `factor` made."""
+    return cast(TermFactor, site["fn"])
+
+
+def _laplace_term(site: SampleSite) -> L1 | None:
+    """The site's negative log density as an `L1` term, if its distribution is Laplace."""
+    base, mask, reinterpreted_dims = unwrap(site)
     if not isinstance(base, torch.distributions.Laplace):
         return None
     scale = torch.as_tensor(site["scale"]).to(base.scale)
-    weight = scale.reshape(scale.shape + (1,) * summed) * (1.0 if mask is None else mask)
+    weight = scale.reshape(scale.shape + (1,) * reinterpreted_dims) * (
+        1.0 if mask is None else mask
+    )
     return L1(weight / base.scale, center=base.loc)
 
 
 class ModelSites:
-    """What two runs of the model, at unrelated values, show of its structure.
+    """A model's structure, inferred by comparing runs at independent random values.
 
     Attributes:
-        start: an unconstrained value of each continuous latent.
-        terms: the proxes of each of them. `hidden` names the sites that those replace.
-        kinked: the latents that a kink reaches by its subgradient.
-        handling: how each latent site and each factor is handled, in words.
-        subsampled: plate name -> its size and its batch size, where the batch is ours to draw.
-        batches: one batch of each of those.
-        parallel: the sites that are enumerated within one run.
-        branches: each joint value of the sites that are enumerated in sequence; at least `{}`.
+        model: The model, wrapped for parallel enumeration if it needs that.
+        start: An unconstrained value of each continuous latent.
+        shapes: The shapes of those values.
+        transforms: Each constrained latent's map from unconstrained space to its support.
+        dynamic_supports: The latents whose support depends on other latents.
+        supports: The checks of supports that each evaluation needs.
+        terms: The terms on each latent that are handled by their prox.
+        hidden: The sites that those terms replace.
+        kinked: The latents in which the remaining density is nonsmooth, so needs subgradients.
+        handling: How each latent and each factor is handled, in words, for `info["sites"]`.
+        subsampled: The sub-sampled plates whose batches the sampler draws.
+        batches: One batch of indices for each of those plates.
+        plate_nesting: The number of dimensions that plates use.
+        missing_plates: For each latent, how many of those dimensions its batch shape lacks.
+        parallel: The sites that are enumerated within one run.
+        branches: Each joint value of the sequentially enumerated sites; `[{}]` if there are none.
+
+    Raises:
+        UnsupportedModel: If the model's structure rules out sampling.
+        ValueError: If it has no continuous latent, invalid data, or a factor that cannot be used.
     """
 
-    def __init__(self, model: Callable[[], Any]) -> None:
+    def __init__(self, model: BoundModel) -> None:
         plain = discover(model, {}, {}, {})
         if not plain.latents:
             raise ValueError("the model has no continuous latent site to sample")
         self.start: Sites = {name: value.detach() for name, value in plain.latents.items()}
         self.shapes = {name: value.shape for name, value in self.start.items()}
-        self._read_plates(plain)
+        self._analyse_plates(plain)
         runs = self._enumerate(model, plain)
         first = runs[0]
         self._runs = (*runs, discover(self.model, self.batches, first.branch, self.shapes))
@@ -69,44 +96,47 @@ class ModelSites:
         enumerated = [*self.parallel, *(name for branch in self.branches for name in branch)]
         self.handling = dict.fromkeys(enumerated, "enumerated")
         self.transforms = first.transforms
-        self.moving_supports = {name for name in self.transforms if self._support_moves(name)}
+        self.dynamic_supports = {name for name in self.transforms if self._support_varies(name)}
         self.missing_plates = {
             name: self.plate_nesting - len(plain.sites[name]["fn"].batch_shape)
             for name in self.start
         }
         for name, site in first.sites.items():
             if name in self.start:
-                self._read_latent(name)
+                self._analyse_latent(name)
             elif isinstance(site["fn"], TermFactor):
-                self._read_factor(name)
+                self._analyse_factor(name)
 
-    def _read_plates(self, run: Discovery) -> None:
-        self.subsampled: dict[str, tuple[int, int]] = {}
+    def _analyse_plates(self, run: Discovery) -> None:
+        self.subsampled: dict[str, Subsampling] = {}
         self.batches: Sites = {}
         for name, site in run.sites.items():
-            if site_is_subsample(site) and name not in run.given_plates:
-                size, batch = site["fn"].size, site["fn"].subsample_size
+            if is_plate(site) and name not in run.explicit_plates:
+                plate = cast(_Subsample, site["fn"])
+                size, batch = plate.size, plate.subsample_size
                 if batch is not None and batch < size:
-                    self.subsampled[name], self.batches[name] = (size, batch), site["value"]
+                    self.subsampled[name] = Subsampling(size, batch)
+                    self.batches[name] = site["value"]
             for frame in site["cond_indep_stack"]:
                 if not frame.vectorized and frame.name in self.subsampled:
-                    raise Unsupported(
+                    raise UnsupportedModel(
                         f"the sequential plate {frame.name!r} is sub-sampled. Use it in a `with` "
                         "statement, or drop subsample_size."
                     )
 
-    def _enumerate(self, model: Callable[[], Any], plain: Discovery) -> list[Discovery]:
-        """Sets `model`, and returns its run in each branch, all at `start`."""
+    def _enumerate(self, model: BoundModel, plain: Discovery) -> list[Discovery]:
+        """Set up enumeration, and return a run of `self.model` at `start` for each branch."""
         at = self.batches | self.start
-        runs = every_branch(plain, lambda branch: discover(model, at, branch, self.shapes))
+        runs = sequential_branches(plain, lambda branch: discover(model, at, branch, self.shapes))
         self.branches = [run.branch for run in runs]
         self.parallel = list(dict.fromkeys(name for run in runs for name in run.discrete))
         sites = [site for run in runs for site in run.sites.values()]
         frames = [frame for site in sites for frame in site["cond_indep_stack"]]
-        self.plate_nesting = max((-frame.dim for frame in frames if frame.vectorized), default=0)
+        dims = [frame.dim for frame in frames if frame.dim is not None]  # of vectorised plates
+        self.plate_nesting = -min(dims, default=0)
         self.model = model
         if self.subsampled and (summed := [*self.parallel, *plain.branch]):
-            raise Unsupported(
+            raise UnsupportedModel(
                 f"the site {summed[0]!r} cannot be summed out from batches of the sub-sampled "
                 f"plate {min(self.subsampled)!r}. Drop subsample_size."
             )
@@ -114,29 +144,29 @@ class ModelSites:
             for run in runs:
                 if run.discrete:
                     require_plates(run)
-            self.model = in_parallel(model, self.plate_nesting)
+            self.model = enumerate_in_parallel(model, self.plate_nesting)
             runs = [discover(self.model, at, branch, self.shapes) for branch in self.branches]
         for run in runs[1:]:
             for name in run.latents.keys() & runs[0].latents.keys():
-                ours, theirs = run.sites[name]["value"], runs[0].sites[name]["value"]
-                if ours.shape != theirs.shape or not torch.allclose(ours, theirs, equal_nan=True):
-                    raise bounded_by_enumeration(name)
+                value, other = run.sites[name]["value"], runs[0].sites[name]["value"]
+                if value.shape != other.shape or not torch.allclose(value, other, equal_nan=True):
+                    raise enumerated_support_error(name)
         return runs
 
     def _require_one_structure(self) -> None:
         first = self._runs[0]
         for run in self._runs[1:]:
             if changed := set(first.latents) ^ set(run.latents):
-                raise comes_and_goes(min(changed))
+                raise conditional_site_error(min(changed))
             for name, value in run.blocked.items():
                 if name not in first.blocked or not torch.equal(value, first.blocked[name]):
-                    raise Unsupported(
+                    raise UnsupportedModel(
                         f"the latent site {name!r} is hidden by a handler such as poutine.block, "
                         "so it would be drawn afresh at each step. Expose it, or condition it."
                     )
 
     def _check_other_batches(self) -> None:
-        """The data that the first batch did not show."""
+        """Validate the observations that were not in the first batch."""
         needed = max((-(-size // batch) for size, batch in self.subsampled.values()), default=0)
         for step in range(min(needed, _MAX_CHECKED_BATCHES)):
             rows = {
@@ -146,43 +176,52 @@ class ModelSites:
             try:
                 with torch.no_grad(), Replay(rows | self.start) as run:
                     self.model()
-            except REFUSALS:  # the start may not suit this batch
+            except REFUSALS:  # the starting point may be invalid for this batch
                 continue
             self.supports.check_data(run)
 
     def _is_fixed(self, compute: Callable[[Discovery], Tensor]) -> bool:
-        """Whether a quantity is the same whatever the latents are."""
+        """Whether a quantity is independent of the latents, by autograd and across the runs."""
         results = []
         for run in self._runs:
             with seeded(0, next(iter(self.start.values())).device):
                 results.append(torch.as_tensor(compute(run)))
-            if run.latents_behind(results[-1]):
+            if run.latents_affecting(results[-1]):
                 return False
         return all(torch.equal(results[0], other) for other in results[1:])
 
-    def _support_moves(self, name: str) -> bool:
+    def _support_varies(self, name: str) -> bool:
         return not self._is_fixed(lambda run: run.transforms[name](self.start[name]))
 
-    def _term_is_fixed(self, term_of: Callable[[Discovery], Any], x: Tensor) -> bool:
-        if any(term_of(run) is None for run in self._runs):
-            return False
+    def _term_is_fixed(self, term_of: Callable[[Discovery], ProxTerm], x: Tensor) -> bool:
+        """Whether a term's value and prox at `x` are independent of the latents."""
+        first = term_of(self._runs[0])
         try:
-            term_of(self._runs[0]).check_shape(x.shape)
-        except ValueError:  # its settings vary with an enumerated site
+            first.check_shape(x.shape)
+        except ValueError:  # its parameters vary with an enumerated site
             return False
-        if term_of(self._runs[0]) is term_of(self._runs[-1]) and term_of(self._runs[0]).stochastic:
-            return self._is_fixed(lambda run: term_of(run)(x))  # a stream's proxes would differ
+        if not self._is_fixed(lambda run: term_of(run)(x)):
+            return False
+        if first.stochastic and first is term_of(self._runs[-1]):
+            return True  # the proxes of a stream differ from call to call, so are not compared
         points = (x, 1e4 * x)
-        return self._is_fixed(lambda run: term_of(run)(x)) and self._is_fixed(
+        return self._is_fixed(
             lambda run: torch.stack([term_of(run).prox(point, 0.1) for point in points])
         )
 
-    def _read_latent(self, name: str) -> None:
+    def _analyse_latent(self, name: str) -> None:
+        """Replace a Laplace prior by a prox, if its parameters are fixed."""
         self.handling[name] = "gradient, unconstrained" if name in self.transforms else "gradient"
         term = _laplace_term(self._runs[0].sites[name])
         if term is None:
             return
-        if self._term_is_fixed(lambda run: _laplace_term(run.sites[name]), self.start[name]):
+        priors = {
+            run: prior
+            for run in self._runs
+            if (prior := _laplace_term(run.sites[name])) is not None
+        }
+        is_always_laplace = all(run in priors for run in self._runs)
+        if is_always_laplace and self._term_is_fixed(priors.__getitem__, self.start[name]):
             lam, center = (torch.as_tensor(value).detach() for value in (term.lam, term.center))
             self.terms[name].append(L1(lam, center=center))
             self.hidden.add(name)
@@ -191,26 +230,28 @@ class ModelSites:
             self.handling[name] = "subgradient: its Laplace prior depends on a latent"
             self.kinked.add(name)
 
-    def _read_factor(self, name: str) -> None:
+    def _analyse_factor(self, name: str) -> None:
+        """Handle a factor by its prox if possible, and otherwise by its subgradient."""
         first = self._runs[0]
         site = first.sites[name]
-        term, x = site["fn"].term, site["fn"].x
+        fn = _factor(site)
+        term, x = fn.term, fn.x
         latent = next((n for n in self.start if first.sites[n]["value"] is x), None)
         scaled = isinstance(site["scale"], Tensor) or site["scale"] != 1
         if site["mask"] is False:
             self.handling[name] = "masked out"
             return
-        if site["fn"].normalized:
-            site["fn"].log_prob(site["value"])  # raises if it has no normaliser
+        if fn.normalized:
+            fn.log_prob(site["value"])  # raises if it has no normaliser
         if latent is None:
             obstacle = "x is not a latent site itself"
         elif latent in self.transforms:
             obstacle = f"{latent!r} has a constrained support"
-        elif scaled or isinstance(site["mask"], Tensor) or site["fn"].batch_shape:
+        elif scaled or isinstance(site["mask"], Tensor) or fn.batch_shape:
             obstacle = "it is scaled, masked or inside a plate"
         elif any(name not in run.sites for run in self._runs):
             obstacle = "it exists in some runs only"
-        elif not self._term_is_fixed(lambda run: run.sites[name]["fn"].term, self.start[latent]):
+        elif not self._term_is_fixed(lambda run: _factor(run.sites[name]).term, self.start[latent]):
             obstacle = "its term depends on a latent"
         else:
             self.terms[latent].append(term)
@@ -222,8 +263,8 @@ class ModelSites:
         if term.constraint or not log_prob(site).requires_grad:
             raise ValueError(f"the factor {name!r} has no subgradient, and no prox: {obstacle}")
         self.handling[name] = f"subgradient: {obstacle}"
-        self.kinked |= first.latents_behind(x)
-        if site["fn"].normalized is None and self._normaliser_moves(name):
+        self.kinked |= first.latents_affecting(x)
+        if fn.normalized is None and self._normaliser_varies(name):
             warnings.warn(
                 f"the term of the factor {name!r} holds a latent, and its normaliser is left out. "
                 "If the term is a prior, that latent's posterior is wrong: pass normalized=True. "
@@ -232,12 +273,13 @@ class ModelSites:
                 stacklevel=6,
             )
 
-    def _normaliser_moves(self, name: str) -> bool:
+    def _normaliser_varies(self, name: str) -> bool:
+        """Whether a factor's normaliser depends on a latent. If it has none, test its value."""
         first = self._runs[0].sites[name]
-        x, term = first["fn"].x.detach(), first["fn"].term
+        x, term = _factor(first).x.detach(), _factor(first).term
 
         def term_of(run: Discovery) -> ProxTerm:
-            return run.sites.get(name, first)["fn"].term
+            return _factor(run.sites.get(name, first)).term
 
         try:
             term.check_shape(x.shape)

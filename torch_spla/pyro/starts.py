@@ -1,4 +1,4 @@
-"""Starting points at which a model's potential and its gradient are finite."""
+"""Finds starting points at which a model's potential and its gradient are finite."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -9,15 +9,11 @@ from torch import Tensor
 from ..mcmc.chains import Sites
 from ..mcmc.target import REFUSALS, Gradients
 from .density import log_prob
-from .discovery import RADII, ROUNDS, START_RADIUS, Discovery
+from .discovery import START_SEARCH, Discovery
 from .sites import ModelSites
 
-_FRESH_DRAWS = 3  # before a chain borrows from another, which would make R-hat less telling
-_JITTERS = (1.0, 1.0, 0.3, 0.1, 1e-2, 1e-3, 1e-5)
-_EXPLAINED = 8  # failures that are looked into
 
-
-def _around(centre: Sites, radius: float) -> Sites:
+def _uniform_around(centre: Sites, radius: float) -> Sites:
     return {name: x + radius * (2 * torch.rand_like(x) - 1) for name, x in centre.items()}
 
 
@@ -39,26 +35,28 @@ def _is_finite(value: Tensor, leaves: Sites) -> bool:
     return all(grad is None or grad.isfinite().all() for grad in grads)
 
 
-def _candidate(sites: ModelSites, radius: float | None, lopsided: bool) -> Sites:
+def _candidate(sites: ModelSites, radius: float | None, shifted: bool) -> Sites:
+    """A random point within `radius`, or from the prior. `shifted` adds a common offset."""
     if radius is None:
         try:
             run = Discovery(sites.batches, sites.branches[0], None, sites.shapes).run(sites.model)
             return sites.start | {n: x.detach() for n, x in run.latents.items() if n in sites.start}
         except REFUSALS:
             return sites.start
-    # Independent draws would hardly ever make many elements all large, or all positive.
-    shift = radius * (2 * float(torch.rand(())) - 1) if lopsided else 0.0
+    # Some models need all elements large or all positive, which independent draws rarely give.
+    shift = radius * (2 * float(torch.rand(())) - 1) if shifted else 0.0
     centre = {name: torch.full_like(x, shift) for name, x in sites.start.items()}
-    return _around(centre, abs(shift) / 2 if lopsided else radius)
+    return _uniform_around(centre, abs(shift) / 2 if shifted else radius)
 
 
-def _fault(sites: ModelSites, point: Sites) -> str:
-    run = Discovery(sites.batches | point, sites.branches[0], START_RADIUS, sites.shapes)
+def _diagnose(sites: ModelSites, point: Sites) -> str:
+    """Say which site makes the point invalid, and how."""
+    run = Discovery(sites.batches | point, sites.branches[0], START_SEARCH.radius, sites.shapes)
     try:
         run.run(sites.model)
     except REFUSALS as error:
         return f"the model raises after the site {[None, *run.sites][-1]!r}: {error}"
-    for name, site in run.counted().items():
+    for name, site in run.density_sites().items():
         try:
             with torch.enable_grad():
                 parts = log_prob(site, sites.supports.guards.get(name))
@@ -73,48 +71,52 @@ def _fault(sites: ModelSites, point: Sites) -> str:
                     )
         except REFUSALS as error:
             return f"the density of the site {name!r} raises: {error}"
-    return f"the joint density of the sites {list(run.counted())} is not finite"
+    return f"the joint density of the sites {list(run.density_sites())} is not finite"
 
 
-def first_start(sites: ModelSites, potential: Callable[[Sites], Tensor], given: Sites) -> Sites:
+def find_valid_start(
+    sites: ModelSites, potential: Callable[[Sites], Tensor], given: Sites
+) -> Sites:
     """One valid point that agrees with `given`. Raises, naming a site, if none is found."""
     tried = [sites.start | given]
     if _is_valid(potential, tried[0]):
         return tried[0]
-    for turn in range(ROUNDS if len(given) < len(sites.start) else 0):
-        for radius in RADII:
-            point = _candidate(sites, radius, lopsided=turn % 2 == 1) | given
+    for attempt in range(START_SEARCH.rounds if len(given) < len(sites.start) else 0):
+        for radius in START_SEARCH.radii:
+            point = _candidate(sites, radius, shifted=attempt % 2 == 1) | given
             if _is_valid(potential, point):
                 return point
-            if len(tried) < _EXPLAINED:
+            if len(tried) < START_SEARCH.diagnosed_failures:
                 tried.append(point)
-    [(fault, _)] = Counter(_fault(sites, point) for point in tried).most_common(1)
+    [(cause, _)] = Counter(_diagnose(sites, point) for point in tried).most_common(1)
     where = " with these initial_params" if given else ""
-    raise ValueError(f"found no valid starting point{where}: {fault}")
+    raise ValueError(f"found no valid starting point{where}: {cause}")
 
 
-def many_starts(
+def dispersed_starts(
     valid: Sites, count: int, evaluate: Callable[[Sites], tuple[Tensor, Gradients]], given: Sites
 ) -> Sites:
-    """`count` valid points, as far apart as can be found. `valid` is one."""
+    """`count` dispersed valid points that agree with `given`. The fallback is `valid`."""
     x = {name: value.expand(count, *value.shape).clone() for name, value in valid.items()}
     origin = {name: torch.zeros_like(value) for name, value in x.items()}
     fixed = {name: x[name] for name in given}
-    found = torch.zeros(count, dtype=torch.bool, device=next(iter(x.values())).device)
-    for jitter in (None,) * _FRESH_DRAWS + _JITTERS:
+    is_done = torch.zeros(count, dtype=torch.bool, device=next(iter(x.values())).device)
+    for jitter in (None,) * START_SEARCH.independent_tries + START_SEARCH.jitters:
         if jitter is None:
-            points = _around(origin, START_RADIUS) | fixed
+            points = _uniform_around(origin, START_SEARCH.radius) | fixed
         else:
-            donors = torch.multinomial(found + 1e-9, count, replacement=True)
-            points = _around({name: value[donors] for name, value in x.items()}, jitter) | fixed
+            donors = torch.multinomial(is_done + 1e-9, count, replacement=True)
+            points = (
+                _uniform_around({name: value[donors] for name, value in x.items()}, jitter) | fixed
+            )
         values, grads = evaluate(points)
-        new = values.isfinite() & ~found
+        new = values.isfinite() & ~is_done
         for grad in grads.values():
             if grad is not None:
                 new &= grad.isfinite().reshape(count, -1).all(1)
         for name, value in x.items():
             value[new] = points[name][new]
-        found |= new
-        if found.all():
+        is_done |= new
+        if is_done.all():
             break
     return x

@@ -1,22 +1,30 @@
-"""Which sites can leave their support as the latents move, and which are outside it for good."""
+"""Finds the sites that can leave their support as the latents move, and validates the rest."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from .density import bounds, elementwise, hides_its_support, in_support, unwrap, valid_parameter
+from .density import (
+    bounds,
+    elementwise,
+    in_support,
+    overstates_support,
+    support_of,
+    unwrap,
+    valid_parameter,
+)
 from .discovery import Discovery
+from .messages import SampleSite
 from .replay import Replay
 
 _TAKES_NAN = (dist.NanMaskedNormal, dist.NanMaskedMultivariateNormal)
 
 
-def _failures(site: Any, parameter: str | None = None) -> Tensor | None:
-    """Where the value, or else a parameter, is invalid and not masked. None if we cannot tell."""
+def _failures(site: SampleSite, parameter: str | None = None) -> Tensor | None:
+    """Where the value, or the named parameter, is invalid and not masked. None if unknown."""
     base, mask, _ = unwrap(site)
     if isinstance(base, _TAKES_NAN):
         return None
@@ -27,18 +35,22 @@ def _failures(site: Any, parameter: str | None = None) -> Tensor | None:
         return None
 
 
-def _varies(runs: Sequence[Discovery], name: str, parts: Callable[[Any], list[Tensor]]) -> bool:
-    found = [parts(run.sites[name]) for run in runs]
-    if any(runs[0].latents_behind(part) for part in found[0]):
+def _varies(
+    runs: Sequence[Discovery], name: str, parts: Callable[[SampleSite], list[Tensor]]
+) -> bool:
+    """Whether the tensors that `parts` takes from a site depend on the latents."""
+    per_run = [parts(run.sites[name]) for run in runs]
+    if any(runs[0].latents_affecting(part) for part in per_run[0]):
         return True
     return any(
         a is not b and (a.shape != b.shape or not ((a == b) | ((a != a) & (b != b))).all())
-        for other in found[1:]
-        for a, b in zip(found[0], other, strict=False)
+        for other in per_run[1:]
+        for a, b in zip(per_run[0], other, strict=False)
     )
 
 
-def _require_data(name: str, site: Any) -> None:
+def _require_valid_data(name: str, site: SampleSite) -> None:
+    """Raise a ValueError if an unmasked observation is outside the support."""
     if (failures := _failures(site)) is None or not failures.any():
         return
     base, value = unwrap(site).base, site["value"]
@@ -59,39 +71,48 @@ def _require_data(name: str, site: Any) -> None:
 
 
 class Supports:
-    """Raises if data or a parameter is invalid whatever the latents are.
+    """Decides which checks of supports and parameters each evaluation of the model needs.
+
+    Args:
+        runs: Runs of the model at different values of the latents.
+        plate_nesting: The number of plate dimensions, if those to their left are enumerated.
 
     Attributes:
-        guards: the sites to check in every run, each with the parameters to check too.
+        guards: The sites whose value is checked on every run, each with the parameters to check.
+
+    Raises:
+        ValueError: If data or a parameter is invalid whatever the latents are.
     """
 
     def __init__(self, runs: Sequence[Discovery], plate_nesting: int | None) -> None:
-        """`plate_nesting` is given if the dimensions to the left of the plates are enumerated."""
         self.guards: dict[str, tuple[str, ...]] = {}
-        self._data: set[str] = set()
+        self._data: set[str] = set()  # observed sites whose validity does not depend on latents
         self._plate_nesting = plate_nesting
-        counted = [run.counted() for run in runs]
-        for name in dict.fromkeys(name for sites in counted for name in sites):
-            self._read(name, [run for run, has in zip(runs, counted, strict=True) if name in has])
+        per_run = [run.density_sites() for run in runs]
+        for name in dict.fromkeys(name for sites in per_run for name in sites):
+            self._analyse(
+                name, [run for run, sites in zip(runs, per_run, strict=True) if name in sites]
+            )
 
     def check_data(self, run: Replay) -> None:
-        for name, site in run.counted().items():
+        """Validate the observations of another run, such as one on another batch."""
+        for name, site in run.density_sites().items():
             if name in self._data:
-                _require_data(name, site)
+                _require_valid_data(name, site)
 
-    def _is_enumerated(self, site: Any, failures: Tensor) -> bool:
+    def _is_enumerated(self, site: SampleSite, failures: Tensor) -> bool:
         nesting = self._plate_nesting
-        return nesting is not None and failures.dim() > nesting + unwrap(site).summed
+        return nesting is not None and failures.dim() > nesting + unwrap(site).reinterpreted_dims
 
-    def _read(self, name: str, runs: list[Discovery]) -> None:
+    def _analyse(self, name: str, runs: list[Discovery]) -> None:
         site = runs[0].sites[name]
         base = unwrap(site).base
         if isinstance(base, dist.Unit) or not site["value"].numel():
             return
-        if hides_its_support(base):
+        if overstates_support(base):
             self.guards[name] = ()
         elif site["is_observed"] and name not in runs[0].latents:
-            self._read_observed(name, runs)
+            self._analyse_observed(name, runs)
         try:
             parameters = [key for key in base.arg_constraints if key in vars(base)]
         except NotImplementedError:
@@ -100,18 +121,19 @@ class Supports:
             parameters.remove("logits")
         for key in parameters:
             if elementwise(base.arg_constraints[key]) is not constraints.real:
-                self._read_parameter(name, key, runs)
+                self._analyse_parameter(name, key, runs)
 
-    def _read_observed(self, name: str, runs: list[Discovery]) -> None:
+    def _analyse_observed(self, name: str, runs: list[Discovery]) -> None:
         site = runs[0].sites[name]
         if (failures := _failures(site)) is None:
             return
 
-        def limits(site: Any) -> list[Tensor]:
+        def limits(site: SampleSite) -> list[Tensor]:
             base, mask, _ = unwrap(site)
-            return [site["value"], *bounds(base.support), *([] if mask is None else [mask])]
+            masks = [mask] if isinstance(mask, Tensor) else []
+            return [site["value"], *bounds(support_of(base)), *masks]
 
-        if elementwise(site["fn"].support) is constraints.real:
+        if elementwise(support_of(site["fn"])) is constraints.real:
             if _varies(runs, name, lambda site: [site["value"]]):
                 return
         elif _varies(runs, name, limits) or self._is_enumerated(site, failures):
@@ -119,18 +141,18 @@ class Supports:
             return
         self._data.add(name)
         if failures.any():
-            _require_data(name, site)
+            _require_valid_data(name, site)
 
-    def _read_parameter(self, name: str, key: str, runs: list[Discovery]) -> None:
-        """Only one that was seen to be invalid gets a guard, which costs every gradient."""
+    def _analyse_parameter(self, name: str, key: str, runs: list[Discovery]) -> None:
+        """Guard a parameter only if a run showed it invalid, since guards slow every gradient."""
         site = runs[0].sites[name]
-        found = (_failures(run.sites[name], key) for run in runs)
-        failures = next((part for part in found if part is not None and part.any()), None)
+        per_run = (_failures(run.sites[name], key) for run in runs)
+        failures = next((part for part in per_run if part is not None and part.any()), None)
         if failures is None:
             return
         base = unwrap(site).base
 
-        def limits(site: Any) -> list[Tensor]:
+        def limits(site: SampleSite) -> list[Tensor]:
             base = unwrap(site).base
             return [getattr(base, key), *bounds(base.arg_constraints[key])]
 

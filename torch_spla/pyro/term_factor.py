@@ -1,6 +1,6 @@
 """A `ProxTerm` as a factor of a Pyro model."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import pyro
 import torch
@@ -11,21 +11,21 @@ from ..terms.base import ProxTerm, map_chains, require_term
 
 
 class TermFactor(TorchDistribution):
-    """Like `pyro.distributions.Unit`, but the term is evaluated only when someone asks."""
+    """Like `pyro.distributions.Unit`, but the term is evaluated lazily, in `log_prob`."""
 
-    arg_constraints: dict[str, Any] = {}
+    arg_constraints: dict[str, constraints.Constraint] = {}
     support = constraints.real
 
     def __init__(
-        self, term: ProxTerm, x: Tensor, normalized: bool | None, batch_shape: tuple[int, ...] = ()
+        self, term: ProxTerm, x: Tensor, normalized: bool | None, batch_shape: Sequence[int] = ()
     ) -> None:
         self.term, self.x, self.normalized = term, x, normalized
         super().__init__(torch.Size(batch_shape), torch.Size([0]), validate_args=False)
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "TermFactor":
+    def expand(self, batch_shape: Sequence[int], _instance: object = None) -> "TermFactor":
         return TermFactor(self.term, self.x, self.normalized, batch_shape)
 
-    def sample(self, sample_shape: Any = ()) -> Tensor:
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return self.x.new_empty(*sample_shape, *self.shape())
 
     def log_normaliser(self, x: Tensor) -> Tensor:
@@ -46,28 +46,51 @@ class TermFactor(TorchDistribution):
         plates = list(self.batch_shape)
         while plates and plates[-1] == 1:
             plates.pop()
-        x, leading, gaps = self.x, self.x.shape[: len(plates)], len(self.batch_shape) - len(plates)
+        x, leading, inner_plates = (
+            self.x,
+            self.x.shape[: len(plates)],
+            len(self.batch_shape) - len(plates),
+        )
         inside = len(leading) == len(plates) and all(
             size in (1, plate) for size, plate in zip(leading, plates, strict=True)
         )
         if not plates or not inside:
             return -self._potential(x).expand(self.batch_shape)
         rows = x.flatten(0, len(plates) - 1)
-        for _ in range(gaps):  # the plates that x is not in
+        for _ in range(inner_plates):  # the plates that x is not in
             rows = rows.squeeze(1) if rows.dim() > 1 else rows
         potentials = map_chains(self._potential, rows)
-        return -potentials.view(*leading, *[1] * gaps).expand(self.batch_shape)
+        return -potentials.view(*leading, *[1] * inner_plates).expand(self.batch_shape)
 
 
 def factor(name: str, term: ProxTerm, x: Tensor, normalized: bool | None = None) -> None:
     """Multiply the model's density by exp(-term(x)).
 
-    SPLA takes the term's prox if `x` is itself a latent site with real support and the term depends
-    on no latent; otherwise it takes the subgradient. To other inference it is a plain factor.
+    SPLA uses the term's prox if `x` is itself a latent site with real support and the term depends
+    on no latent. Otherwise it uses the subgradient. Other inference algorithms see a plain factor.
     Inside a plate, the term applies to each slice of `x` along that plate.
 
-    A term that is a prior and holds a latent, such as `lam`, needs `normalized=True`, which divides
-    by the integral of exp(-term). False leaves that out, and so does None, with a warning.
+    Args:
+        name: The name of the factor's site.
+        term: The term, such as `L1` or `EdgeTV`.
+        x: The tensor at which the term is evaluated.
+        normalized: True divides by the integral of exp(-term). A term that is a prior and holds a
+            latent, such as `lam`, needs that. False leaves the normaliser out. So does None, but
+            sampling then warns if the term holds a latent.
+
+    Raises:
+        TypeError: If `term` is not a `ProxTerm`, `x` is not a tensor, or `normalized` is not True,
+            False or None.
+
+    Example:
+        >>> import pyro, torch
+        >>> from torch_spla import L1
+        >>> from torch_spla.pyro import factor
+        >>> def model(x):
+        ...     factor("sparsity", L1(2.0), x)
+        >>> trace = pyro.poutine.trace(model).get_trace(torch.tensor([1.0, -3.0]))
+        >>> float(trace.log_prob_sum())
+        -8.0
     """
     if not isinstance(x, Tensor):
         raise TypeError(f"x of the factor {name!r} must be a tensor, got {type(x).__name__}")

@@ -1,4 +1,8 @@
-"""What a kernel in one of `MCMC`'s worker processes has to tell its original in the parent."""
+"""Sends a kernel's `info` and warnings from `MCMC`'s worker processes to the parent process.
+
+`MCMC` copies the kernel into each worker, and returns only each chain's draws and diagnostics. So
+the rest is attached to the pickle of the diagnostics, and is delivered when the parent loads that.
+"""
 
 import contextlib
 import multiprocessing
@@ -6,31 +10,41 @@ import os
 import uuid
 import warnings
 import weakref
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
 
-_KERNELS: "weakref.WeakValueDictionary[str, Any]" = weakref.WeakValueDictionary()
+Record: TypeAlias = dict[str, object]  # a chain's diagnostics, or a kernel's `info`
+_HeldWarning: TypeAlias = tuple[str, type[Warning]]
+_RECEIVERS: "dict[str, weakref.WeakMethod[Callable[[Record], None]]]" = {}
 
 
 class Home:
-    """The process that made a kernel, and the warnings that are yet to get there."""
+    """A link from a kernel, or a copy of it, to the process that created it.
 
-    def __init__(self, kernel: Any) -> None:
-        self._pid, self._key = os.getpid(), uuid.uuid4().hex
-        self._warnings: list[tuple[str, type[Warning]]] = []
-        _KERNELS[self._key] = kernel
+    It is pickled with the kernel, so its name and attributes are part of a stored format.
+
+    Args:
+        receive: A bound method of the kernel, which gets each worker's `info`. It is held weakly.
+    """
+
+    def __init__(self, receive: Callable[[Record], None]) -> None:
+        key = uuid.uuid4().hex
+        self._pid, self._key = os.getpid(), key
+        self._warnings: list[_HeldWarning] = []
+        _RECEIVERS[key] = weakref.WeakMethod(receive, lambda _: _RECEIVERS.pop(key, None))
 
     @property
-    def is_away(self) -> bool:
+    def in_other_process(self) -> bool:
         return os.getpid() != self._pid
 
     @property
     def in_worker(self) -> bool:
-        """`MCMC` names each worker by the number of its chain."""
-        return self.is_away and multiprocessing.current_process().name.isdigit()
+        """Whether this is a worker of `MCMC`, which names each by the number of its chain."""
+        return self.in_other_process and multiprocessing.current_process().name.isdigit()
 
     @contextlib.contextmanager
     def holding_warnings(self) -> Iterator[None]:
+        """In a worker, collect warnings for `send` and do not show them."""
         if not self.in_worker:
             yield
             return
@@ -39,29 +53,30 @@ class Home:
             yield
         self._warnings += [(str(warning.message), warning.category) for warning in caught]
 
-    def send(self, diagnostics: dict[str, Any], info: dict[str, Any]) -> dict[str, Any]:
+    def send(self, diagnostics: Record, info: Record) -> Record:
+        """Return the diagnostics. In a worker, attach `info` and the held warnings to them."""
         if not self.in_worker:
             return diagnostics
-        parcel = _Parcel(diagnostics)
-        parcel.extras = (self._key, info, list(dict.fromkeys(self._warnings)))
-        return parcel
+        return _WorkerDiagnostics(diagnostics, self._key, info, list(dict.fromkeys(self._warnings)))
 
 
-class _Parcel(dict[str, Any]):
-    """A chain's diagnostics are all that `MCMC` carries back, so the rest rides on their pickle."""
+class _WorkerDiagnostics(dict[str, object]):
+    """Diagnostics that call `_deliver` when they are unpickled."""
 
-    extras: tuple[Any, ...]
+    def __init__(
+        self, diagnostics: Record, key: str, info: Record, held: list[_HeldWarning]
+    ) -> None:
+        super().__init__(diagnostics)
+        self._attached = (key, info, held)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _deliver, (dict(self), *self.extras)
+    def __reduce__(self) -> tuple[Callable[..., Record], tuple[object, ...]]:
+        return _deliver, (dict(self), *self._attached)
 
 
-def _deliver(
-    diagnostics: dict[str, Any], key: str, info: dict[str, Any], held: list[Any]
-) -> dict[str, Any]:
-    if (kernel := _KERNELS.get(key)) is not None:
-        kernel.transforms.clear()  # of an earlier run here; a worker's draws are constrained
-        kernel.info = info
+def _deliver(diagnostics: Record, key: str, info: Record, held: list[_HeldWarning]) -> Record:
+    """Runs in the parent: pass `info` to the original kernel, and issue the worker's warnings."""
+    if key in _RECEIVERS and (receive := _RECEIVERS[key]()) is not None:
+        receive(info)
     for message, category in held:
         warnings.warn(message, category, stacklevel=2)
     return diagnostics

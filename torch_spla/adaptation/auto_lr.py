@@ -12,10 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..kernels.operands import ADAM_MOMENTUM, AutoRule, Rule, Step
+from ..kernels.operands import AUTO, AutoRule, Rule, Step
 from ..kernels.randomness import Key, seeded
 from ..kernels.updates import normal_like
-from ..mcmc.auto_step import SIZE, SLOPE, SPEED, auto_step_
+from ..mcmc.auto_step import SUM_G2, SUM_V2, SUM_X2, auto_step_
 from ..terms.base import ProxTerm
 
 DEFAULT_WARMUP = 2000
@@ -26,7 +26,7 @@ RATE = 0.01
 # Adam's step starts small, to spare weights that are trained. It grows fast while the gradients
 # agree more than noise would, and otherwise slowly.
 _FIRST_GAIN, _GROWTH, _SLOW_STEPS = 0.01, 1.5, 500
-_AGREEMENT = 2 * (1 - ADAM_MOMENTUM) / (1 + ADAM_MOMENTUM)
+_AGREEMENT = 2 * (1 - AUTO.adam_momentum) / (1 + AUTO.adam_momentum)
 _RAMP = 0.25  # of the second half. At a mode the gradients say too little of the curvature
 _REVIEW_EVERY, _MEASURE_EVERY = 4, 8
 _HOT, _HOT_TENSOR, _COLD = 1.5, 3.0, 0.6
@@ -93,11 +93,11 @@ class AutoLRAdapter:
         if measures:
             sums = total(x.new_zeros(3) if sums is None else sums.to(x.dtype))
             if is_tuned:
-                record.heat = record.heat + sums[SPEED] / record.count
+                record.heat = record.heat + sums[SUM_V2] / record.count
                 record.readings += 1
             else:
                 self._reviews.append((record, sums))
-        return sums is None or not sums.is_cpu or math.isfinite(sums[SIZE])
+        return sums is None or not sums.is_cpu or math.isfinite(sums[SUM_X2])
 
     def _prior(
         self, record: Record, x: Tensor, terms: Sequence[ProxTerm], key: Key, total: Total
@@ -145,9 +145,9 @@ class AutoLRAdapter:
         records, sums = zip(*self._reviews, strict=True)
         self._reviews = []
         table = torch.stack([part.to(sums[0]) for part in sums]).cpu().double()
-        for record, squares in zip(records, table[:, SIZE].tolist(), strict=True):
+        for record, squares in zip(records, table[:, SUM_X2].tolist(), strict=True):
             record.size = _rounded_rms(squares, record.count)
-        if table[:, SPEED].sum() > _AGREEMENT * table[:, SLOPE].sum():
+        if table[:, SUM_V2].sum() > _AGREEMENT * table[:, SUM_G2].sum():
             self.gain = min(self.gain * _GROWTH, 1.0)
 
     def temperatures(self) -> dict[int, float]:

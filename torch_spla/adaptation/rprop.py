@@ -46,7 +46,7 @@ def _adapt_(
     if blocked is None and is_large_on_cpu(strides):
         arrays = [flat_like(strides, part) for part in (strides, turns, slopes, found)]
         settings = np.array([_SHRINK, _GROW, _SHORTEST_STRIDE, _LONGEST_STRIDE], arrays[0].dtype)
-        loops.search.adapt_strides(*arrays, settings)  # type: ignore[call-arg]
+        loops.rprop.adapt_step_sizes(*arrays, settings)  # type: ignore[call-arg]
         return
     turned = (found * slopes < 0) & (strides * torch.maximum(found.abs(), slopes.abs()) > 1)
     turned = turned if blocked is None else turned | blocked

@@ -1,4 +1,4 @@
-"""The full prox of total variation. Only the CPU has it."""
+"""Solvers for the exact prox of total variation. They run only on the CPU."""
 
 from .cpu.dual_solver import DualSolver, rough_prox
 from .cpu.interior_point import sparse_prox

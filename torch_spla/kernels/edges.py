@@ -43,10 +43,13 @@ __all__ = [
 def sweep_(
     x: Tensor, edges: Edges, step: Step, coupled: bool, matchings: Sequence[int], back: bool = False
 ) -> None:
-    """Each edge's exact prox in turn. `matchings` bounds runs of edges that share no node."""
+    """Apply each edge's exact prox in turn, in reverse order if `back`.
+
+    `matchings` holds the bounds of runs of edges that share no node.
+    """
     backend_for(x).edges.sweep_(x, edges, step, coupled, matchings, back)
 
 
 def subgradient(x: Tensor, edges: Edges, coupled: bool) -> Tensor:
-    """The subgradient that gives no flow to an edge whose ends are equal."""
+    """The subgradient to which an edge with equal ends contributes zero."""
     return backend_for(x).edges.subgradient(x, edges, coupled)

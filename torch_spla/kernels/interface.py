@@ -1,4 +1,7 @@
-"""What a backend provides: one module for each protocol. The callers' docstrings say the rest."""
+"""What a backend provides: one module for each protocol.
+
+The operations are documented where they are dispatched, in `edges`, `rows` and `updates`.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
@@ -57,7 +60,10 @@ class UpdateKernels(Protocol):
 
 
 class AutoUpdate(Protocol):
-    """`state` is the velocity and the curvature. They are laid out as `x`, which has no gaps."""
+    """One step under an `AutoRule`. `mcmc.auto_step.auto_step_` describes the result.
+
+    `state` is the velocity and the curvature. Both have the strides of `x`, which must be dense.
+    """
 
     def __call__(
         self,
@@ -72,7 +78,7 @@ class AutoUpdate(Protocol):
 
 
 class Gather(Protocol):
-    """EdgeTV's parallel prox of `x[nodes, features, chains]`, or with no step its subgradient."""
+    """EdgeTV's parallel prox of `x[nodes, features, chains]`, or its subgradient if no `step`."""
 
     def __call__(
         self, x: Tensor, lists: NeighbourLists, lam: float, step: Step | None, coupled: bool
@@ -80,9 +86,11 @@ class Gather(Protocol):
 
 
 class Backend(NamedTuple):
+    """One implementation of the kernels. Callers fall back to torch where an entry is None."""
+
     edges: EdgeKernels
     rows: RowKernels
     trend: TrendKernels
     updates: UpdateKernels
-    auto_update_: AutoUpdate | None = None  # its twin is in `training.auto_step`
-    gather: Gather | None = None  # its twins scatter, which on a GPU takes atomics
+    auto_update_: AutoUpdate | None = None  # the fallback is in `mcmc.auto_step`
+    gather: Gather | None = None  # the fallback scatters, which needs atomics on a GPU

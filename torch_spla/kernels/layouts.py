@@ -1,4 +1,4 @@
-"""Handing a tensor's memory to a kernel."""
+"""Prepares tensors for kernels that work on raw memory."""
 
 import torch
 from torch import Tensor
@@ -7,7 +7,7 @@ from .operands import Step
 
 
 def is_dense(x: Tensor) -> bool:
-    """Whether its elements fill a stretch of memory, in any order."""
+    """Whether `x` is contiguous under some permutation of its dimensions."""
     order = sorted(range(x.dim()), key=x.stride, reverse=True)
     return x.is_contiguous() or x.permute(order).is_contiguous()
 
@@ -24,10 +24,10 @@ def laid_out_like(x: Tensor, other: Tensor) -> Tensor:
 
 
 def numbers(*values: Step | None) -> tuple[float, ...]:
-    """0 in the place of a tensor, which a kernel takes as an array."""
+    """A kernel's scalar arguments. A tensor is passed separately, so it and None become 0."""
     return tuple([0.0 if isinstance(v, Tensor) or v is None else float(v) for v in values])
 
 
 def mark_modified(x: Tensor) -> None:
-    """A kernel's write skips autograd's version counter, which guards a stale backward."""
+    """Tell autograd that a kernel wrote to `x`, so that a stale backward pass raises an error."""
     torch.autograd.graph.increment_version(x)

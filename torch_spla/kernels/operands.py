@@ -1,4 +1,4 @@
-"""What the kernels of every backend take beside the positions."""
+"""Records of the arguments that the kernels of every backend take."""
 
 from typing import NamedTuple
 
@@ -9,14 +9,16 @@ Step = float | Tensor  # one step size, or one for each element
 
 
 class Rule(NamedTuple):
+    """The parameters of a Langevin step: overdamped if `momentum` is None, and else BAOAB."""
+
     lr: Step
     momentum: Step | None
     temperature: float
-    grad_scale: float = 1.0
+    grad_scale: float = 1.0  # multiplies the gradient
 
 
 class Shrinkage(NamedTuple):
-    """The term l1 * |x - center| + l2 * (x - center)^2 / 2, whose prox joins the noise's pass."""
+    """The term l1 * |x - center| + l2 * (x - center)^2 / 2. Its prox is fused into the update."""
 
     l1: float = 0.0
     l2: float = 0.0
@@ -24,22 +26,32 @@ class Shrinkage(NamedTuple):
 
 
 NO_SHRINKAGE = Shrinkage()
-ADAM_MOMENTUM = 0.9
-CLIP = 5.0  # times a gradient's RMS; without it one rare batch can throw a network far off
+
+
+class AutoConstants(NamedTuple):
+    """The fixed constants of a step under an `AutoRule`."""
+
+    adam_momentum: float = 0.9  # Adam's beta1
+    clip: float = 5.0  # in units of a gradient's RMS; else one rare batch can derail a network
+    epsilon: float = 1e-30  # added to the curvature under the square root
+
+
+AUTO = AutoConstants()
 
 
 class AutoRule(NamedTuple):
-    """A step whose size follows each element's `curvature`, the running mean of g^2 + `prior`.
+    """The parameters of a step of `lr="auto"`, which is preconditioned as in RMSprop.
 
-    A descent moves by `pace` times the mean of g over its RMS, as Adam does, and the velocity is
-    that mean. Otherwise the step is BAOAB with `lr = pace^2 * temperature / (2 * curvature)`, and
-    the velocity has unit variance.
+    Each element's `curvature` is the running mean of g^2 + `prior`. If it `descends`, the step is
+    Adam's (Kingma and Ba, 2015) with learning rate `pace`, and the velocity is the running mean of
+    g. Otherwise it is BAOAB with `lr = pace^2 * temperature / (2 * curvature)`, and the velocity
+    has unit variance.
     """
 
-    pace: float
-    descends: bool
-    rate: float  # of the running mean; 0 freezes it
-    prior: Step
+    pace: float  # the step size, in preconditioned units
+    descends: bool  # Adam if true, and else BAOAB
+    rate: float  # weight of the newest value in the running mean; 0 freezes the mean
+    prior: Step  # the prior's contribution to the curvature
     momentum: float
     temperature: float
     grad_scale: float
@@ -62,7 +74,7 @@ class Edges(NamedTuple):
         return Edges(self.source.cpu(), self.target.cpu(), weight, self.scale)
 
     def strength(self, dtype: torch.dtype) -> Step:
-        """Shaped to multiply a tensor of differences."""
+        """`scale * weight`, shaped to broadcast against `differences`."""
         return (
             self.scale if self.weight is None else self.scale * self.weight.to(dtype)[:, None, None]
         )
@@ -71,12 +83,12 @@ class Edges(NamedTuple):
         return x.index_select(0, self.source) - x.index_select(0, self.target)
 
     def add_flows_(self, out: Tensor, at_source: Tensor, at_target: Tensor) -> Tensor:
-        """Add `at_source` to each edge's source, and take `at_target` from its target."""
+        """Add `at_source` to each edge's source, and subtract `at_target` from its target."""
         return out.index_add_(0, self.source, at_source).index_add_(0, self.target, -at_target)
 
 
 class NeighbourLists(NamedTuple):
-    """A graph by node, on a device, as in `trend_operands.TrendMemory`. `degree` is by node."""
+    """`cpu.topology.Neighbours` on a device, with the bounds of its pieces of work and degrees."""
 
     pieces: Tensor
     visits: Tensor

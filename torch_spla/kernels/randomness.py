@@ -1,4 +1,4 @@
-"""The sampler's random stream: everything random is a function of a `Key`."""
+"""Counter-based random numbers: every draw is a function of a `Key`."""
 
 import hashlib
 import struct
@@ -11,10 +11,12 @@ from torch import Tensor
 
 
 class Key(NamedTuple):
+    """Identifies the noise of one tensor at one step. `stream` tells the tensors apart."""
+
     seed: int
     step: int
     stream: int
-    offset: int = 0  # of a shard, in the elements of the whole tensor
+    offset: int = 0  # the index of a shard's first element in the whole tensor
 
     def derive(self, purpose: int) -> int:
         """A seed below 2**63, unrelated to that of any other key or purpose."""

@@ -11,5 +11,8 @@ __all__ = ["Rows", "subgradient", "sweep_", "sweep_sparse_", "value"]
 
 
 def sweep_(x: Tensor, rows: Rows, step: Step, back: bool = False) -> None:
-    """Each row's exact prox in turn. `step` is one number, or one for each feature."""
+    """Apply each row's exact prox in turn, in reverse order if `back`.
+
+    `step` is one number, or one for each feature.
+    """
     backend_for(x).rows.sweep_(x, rows, step, back)

@@ -1,26 +1,27 @@
 """Threads for kernels that release the GIL. Their number follows `torch.get_num_threads()`.
 
-After even a small operation torch's OpenMP threads spin for milliseconds, on the cores that we
-need. So a kernel runs on those very threads where it can, and otherwise on a small pool.
+After even a small operation, torch's OpenMP threads busy-wait for milliseconds and occupy the
+cores. So a kernel runs on those same threads where it can, and otherwise on a thread pool.
 """
 
 import ctypes
 import functools
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import TypeVar
 
 import torch
 
-# Waking a thread costs tens of microseconds, about what this many elements do.
+# Waking a thread costs tens of microseconds, about as much as processing this many elements.
 MIN_WORK_PER_THREAD = 150_000
-_lent: ContextVar[int] = ContextVar("threads lent to the pool", default=0)
+_reserved: ContextVar[int] = ContextVar("threads reserved for the pool", default=0)
 _TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _FIRST_PROCESS = os.getpid()
+_Result = TypeVar("_Result")
 
 
 @functools.cache
@@ -33,8 +34,8 @@ if hasattr(os, "register_at_fork"):
 
 
 @functools.cache
-def _openmp() -> Any:
-    """The entry to a parallel region in the OpenMP library that torch links, if there is one."""
+def _openmp() -> Callable[..., None] | None:
+    """`GOMP_parallel` of the OpenMP library that torch links, if there is one."""
     if sys.platform != "linux" or not torch.backends.openmp.is_available():
         return None
     try:
@@ -46,64 +47,74 @@ def _openmp() -> Any:
     return parallel
 
 
-def _on_torch_threads(calls: list[Callable[[], Any]]) -> list[Any]:
-    results: list[Any] = [None] * len(calls)
+def _on_torch_threads(
+    parallel: Callable[..., None], calls: Sequence[Callable[[], _Result]]
+) -> list[_Result]:
+    results: dict[int, _Result] = {}
     waiting, errors = enumerate(calls), []
 
-    def work(_: Any) -> None:
+    def work(_: int | None) -> None:
         try:
             for index, call in waiting:
                 results[index] = call()
         except BaseException as error:  # ctypes would swallow it, Ctrl-C included
             errors.append(error)
 
-    _openmp()(_TASK(work), None, len(calls), 0)
+    parallel(_TASK(work), None, len(calls), 0)
     if errors:
         raise errors[0]
-    return results
+    return [results[index] for index in range(len(calls))]
 
 
-def _on_pool(calls: list[Callable[[], Any]]) -> list[Any]:
+def _on_pool(calls: Sequence[Callable[[], _Result]]) -> list[_Result]:
     others = [_pool().submit(call) for call in calls[1:]]
     try:
         return [calls[0](), *(other.result() for other in others)]
     except BaseException:
-        wait(others)  # after Ctrl-C nothing may still be writing
+        wait(others)  # no thread may still be writing when Ctrl-C reaches the caller
         raise
 
 
 @contextmanager
 def pool_only() -> Iterator[None]:
-    """Give this thread's share of the cores to the pool alone, and run torch on one meanwhile."""
+    """Within this block, run torch on one thread, and give its thread count to the pool."""
     threads = torch.get_num_threads()
-    token = _lent.set(threads)
+    token = _reserved.set(threads)
     if threads > 1:
         torch.set_num_threads(1)
     try:
         yield
     finally:
-        _lent.reset(token)
+        _reserved.reset(token)
         if threads > 1:
             torch.set_num_threads(threads)
 
 
-def meanwhile(call: Callable[[], Any], work: int) -> Callable[[], Any]:
-    """Start `call` on a spare thread, if that pays. The result waits for it and gives its value."""
-    if work < MIN_WORK_PER_THREAD or (_lent.get() or torch.get_num_threads()) < 2:
+def meanwhile(call: Callable[[], _Result], work: int) -> Callable[[], _Result]:
+    """Start `call` in the background, and return a function that waits for its result.
+
+    If `work` is small or there is only one thread, `call` runs only when that function is called.
+    """
+    if work < MIN_WORK_PER_THREAD or (_reserved.get() or torch.get_num_threads()) < 2:
         return call
     return _pool().submit(call).result
 
 
 def split_range(
-    kernel: Callable[..., Any], size: int, *args: Any, work: int, multiple: int = 1
-) -> list[Any]:
-    """Call `kernel(start, stop, *args)` on parts of `range(size)` cut at a `multiple`."""
+    kernel: Callable[..., _Result], size: int, *args: object, work: int, multiple: int = 1
+) -> list[_Result]:
+    """Call `kernel(start, stop, *args)` in parallel on parts of `range(size)`.
+
+    `work`, the total cost in elements, limits the number of threads. Each part starts at a
+    multiple of `multiple`. Returns the parts' results in order.
+    """
     units = -(-size // multiple)
-    parts = min(_lent.get() or torch.get_num_threads(), units, work // MIN_WORK_PER_THREAD)
+    parts = min(_reserved.get() or torch.get_num_threads(), units, work // MIN_WORK_PER_THREAD)
     if parts <= 1:
         return [kernel(0, size, *args)]
     cuts = [min(size, units * part // parts * multiple) for part in range(parts + 1)]
-    calls: list[Any] = [functools.partial(kernel, *cuts[i : i + 2], *args) for i in range(parts)]
+    calls = [functools.partial(kernel, *cuts[i : i + 2], *args) for i in range(parts)]
     # OpenMP rebuilds its team whenever the size changes, and hangs in a forked child.
     whole_team = parts == torch.get_num_threads() and os.getpid() == _FIRST_PROCESS
-    return (_on_torch_threads if whole_team and _openmp() else _on_pool)(calls)
+    parallel = _openmp() if whole_team else None
+    return _on_pool(calls) if parallel is None else _on_torch_threads(parallel, calls)

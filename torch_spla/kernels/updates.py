@@ -1,4 +1,4 @@
-"""The elementwise part of both update rules."""
+"""The elementwise part of a Langevin step, overdamped or BAOAB."""
 
 from torch import Tensor
 
@@ -31,10 +31,20 @@ def update_(
     velocity: Tensor | None = None,
     proposal: Tensor | None = None,
 ) -> bool:
-    """Move `x` by its gradient, noise and the prox of `prior`, through `velocity` if given.
+    """Take one Langevin step in place: gradient, noise and the prox of `prior`.
 
-    `key` may be the noise itself, and `proposal` stands in for the gradient move. Returns False if
-    `x` was seen not to be finite; only the CPU kernel looks, as another device would have to wait.
+    Args:
+        x: The positions.
+        key: The key of the noise, or standard normal noise itself, which is then overwritten.
+        rule: The step size, momentum and temperature.
+        grad: The gradient of the smooth part, or None for zero.
+        prior: An elementwise term whose prox is applied in the same pass.
+        velocity: If given, the step is BAOAB, and this is updated in place.
+        proposal: For BAOAB, the point after the gradient step and other proxes. It replaces `grad`.
+
+    Returns:
+        False if `x` is known not to be finite. Only the CPU kernel checks, because on another
+        device that would force a synchronisation.
     """
     if isinstance(key, Tensor):
         update_with_noise_(x, key, rule, grad, prior, velocity, proposal)

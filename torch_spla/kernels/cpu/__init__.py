@@ -1,4 +1,4 @@
-"""Kernels for CPU tensors: they hand the tensors' memory to the Numba loops in `loops/`."""
+"""The CPU backend, which passes the tensors' memory to the Numba loops in `loops/`."""
 
 from ..interface import Backend
 from . import edges, rows, trend, updates

@@ -1,4 +1,4 @@
-"""How Numba sees a tensor's memory."""
+"""Flat NumPy views of tensors, for the Numba loops."""
 
 import numpy as np
 from torch import Tensor
@@ -7,7 +7,7 @@ from ..layouts import laid_out_like
 
 
 def memory(x: Tensor) -> np.ndarray | None:
-    """The elements of `x` in memory order, sharing its storage; None if they have gaps."""
+    """A flat view of `x` in memory order, or None if `x` is not dense."""
     array = x.detach().numpy()
     if not array.flags.c_contiguous:
         array = array.transpose(np.argsort(array.strides)[::-1])
@@ -15,7 +15,7 @@ def memory(x: Tensor) -> np.ndarray | None:
 
 
 def flat_like(x: Tensor, other: Tensor) -> np.ndarray:
-    """The elements of `other` in the memory order of `x`, which has no gaps. Perhaps a copy."""
+    """The elements of `other` in the memory order of the dense `x`; a copy if strides differ."""
     array = memory(laid_out_like(x, other))
     assert array is not None
     return array

@@ -1,4 +1,4 @@
-"""Piecewise linear losses of a linear model, the chains split over threads."""
+"""Piecewise linear losses of a linear model, with the chains split over threads."""
 
 import numpy as np
 from torch import Tensor

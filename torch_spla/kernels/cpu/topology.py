@@ -1,4 +1,4 @@
-"""Orders, components and degrees of a graph on the CPU."""
+"""Orderings, connected components and degrees of a graph, on the CPU."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,37 +15,40 @@ from .edges import edge_arrays
 
 
 class Neighbours(NamedTuple):
-    """A row for each of `visits`. A node with an odd number of neighbours also lists itself."""
+    """Adjacency lists in CSR form, where row `i` belongs to the node `visits[i]`.
+
+    A node of odd degree also lists itself, so that loops can take two neighbours at a time.
+    """
 
     visits: np.ndarray
     starts: np.ndarray
     neighbours: np.ndarray
-    weight: np.ndarray  # empty for ones
+    weight: np.ndarray  # empty if every weight is 1
 
 
-def _at_ends(edges: Edges, size: int, values: np.ndarray | None = None) -> np.ndarray:
+def _sum_by_node(edges: Edges, size: int, values: np.ndarray | None = None) -> np.ndarray:
     source, target = (np.bincount(end.numpy(), values, size)[:size] for end in edges[:2])
     return source + target
 
 
 def list_neighbours(edges: Edges, size: int) -> Neighbours:
-    """Of the first `size` nodes, for edges on the CPU.
+    """The adjacency lists of the first `size` nodes, for edges on the CPU.
 
-    Rows of one length follow one another, so that the processor can predict where each ends.
+    Within each tile of nodes the rows are sorted by length, which helps branch prediction.
     """
-    arrays, degree = edge_arrays(edges), _at_ends(edges, size)
+    arrays, degree = edge_arrays(edges), _sum_by_node(edges, size)
     lengths = degree + (degree & 1)
     tiles = np.pad(lengths.clip(max=254).astype(np.uint8), (0, -size % TILE), constant_values=255)
     order = tiles.reshape(-1, TILE).argsort(1, kind="stable")
     visits = (order + np.arange(0, size, TILE)[:, None]).ravel()[:size].astype(np.int32)
-    starts, places = np.zeros(size + 1, np.int64), np.empty(size, np.int64)
+    starts, cursors = np.zeros(size + 1, np.int64), np.empty(size, np.int64)
     np.cumsum(lengths[visits], out=starts[1:])
-    places[visits] = starts[:-1]
+    cursors[visits] = starts[:-1]
     nodes = np.empty(starts[-1], np.int32)
     weight = np.zeros(len(nodes) if arrays.weight.size else 0, arrays.weight.dtype)
-    loops.topology.list_neighbours(arrays, places, nodes, weight)
+    loops.topology.list_neighbours(arrays, cursors, nodes, weight)
     odd = np.flatnonzero(degree & 1)
-    nodes[places[odd]] = odd
+    nodes[cursors[odd]] = odd
     return Neighbours(visits, starts, nodes, weight)
 
 
@@ -60,7 +63,7 @@ def neighbour_lists(
 
 
 def breadth_first(edges: Edges, size: int) -> np.ndarray:
-    """An order of the nodes in which neighbours tend to be near one another."""
+    """The nodes in breadth-first order, which tends to keep neighbours close in memory."""
     lists, order = list_neighbours(edges._replace(weight=None), size), np.empty(size, np.int32)
     rows = np.empty(size, np.int32)
     rows[lists.visits] = np.arange(size, dtype=np.int32)
@@ -71,7 +74,7 @@ def breadth_first(edges: Edges, size: int) -> np.ndarray:
 
 
 def order_by_matching(edges: Edges, num_nodes: int) -> tuple[np.ndarray, list[int], np.ndarray]:
-    """An order in which neighbouring edges share no node, its matchings' bounds, and degrees."""
+    """Group the edges into matchings. Returns their order, the matchings' bounds, and degrees."""
     order, starts, degree = loops.topology.order_by_matching(*edge_arrays(edges)[:2], num_nodes)
     return order, starts.tolist(), degree
 
@@ -87,6 +90,6 @@ def component_roots(edges: Edges, num_nodes: int) -> np.ndarray:
 def weighted_degrees(edges: Edges, num_nodes: int) -> list[np.ndarray]:
     """Each node's sum of weights, and of their squares. For edges on the CPU."""
     if edges.weight is None:
-        return [degree := _at_ends(edges, num_nodes).astype(float), degree]
+        return [degree := _sum_by_node(edges, num_nodes).astype(float), degree]
     weight = edges.weight.double().numpy()
-    return [_at_ends(edges, num_nodes, values).astype(float) for values in (weight, weight**2)]
+    return [_sum_by_node(edges, num_nodes, values).astype(float) for values in (weight, weight**2)]

@@ -1,4 +1,4 @@
-"""The elementwise part of both update rules, in one pass that also draws the noise."""
+"""The elementwise part of a Langevin step, in one pass that also draws the noise."""
 
 import math
 
@@ -16,7 +16,7 @@ from .memory import flat_like, memory
 
 
 def _arrays(x: Tensor, flat: np.ndarray, *others: Step | None) -> tuple[np.ndarray, ...]:
-    """`flat`, and each of `others` in the same order, or empty if it is no tensor."""
+    """`flat`, then each of `others` in the same memory order, or empty if it is not a tensor."""
     return flat, *(
         flat_like(x, other if other.dim() == x.dim() else other.expand(x.shape))
         if isinstance(other, Tensor)
@@ -50,13 +50,13 @@ def update_(
         grad = None
 
     source = grad if proposal is None else proposal
-    own_velocity = None if velocity is None else laid_out_like(x, velocity)
-    arrays = _arrays(x, flat, source, own_velocity, rule.lr, prior.center)
-    given = (arrays, _numbers(rule, prior), proposal is not None, tuple(key))
+    aligned_velocity = None if velocity is None else laid_out_like(x, velocity)
+    arrays = _arrays(x, flat, source, aligned_velocity, rule.lr, prior.center)
+    arguments = (arrays, _numbers(rule, prior), proposal is not None, tuple(key))
     size, block = flat.size, loops.philox.BLOCK
-    finite = split_range(loops.updates.update, size, *given, work=size, multiple=block)
-    if velocity is not None and own_velocity is not None and own_velocity is not velocity:
-        velocity.copy_(own_velocity)
+    finite = split_range(loops.updates.update, size, *arguments, work=size, multiple=block)
+    if velocity is not None and aligned_velocity is not None and aligned_velocity is not velocity:
+        velocity.copy_(aligned_velocity)
     mark_modified(x)
     return all(finite)
 
@@ -73,9 +73,9 @@ def auto_update_(
     flat = memory(x)
     assert flat is not None
     arrays = _arrays(x, flat, grad, *state, rule.prior, prior.center)
-    given = (arrays, numbers(rule.pace, *rule[2:], *prior), rule.descends, measures, tuple(key))
+    arguments = (arrays, numbers(rule.pace, *rule[2:], *prior), rule.descends, measures, tuple(key))
     size, block = flat.size, 4 * loops.philox.BLOCK
-    parts = split_range(loops.updates.auto_update, size, *given, work=size, multiple=block)
+    parts = split_range(loops.updates.auto_update, size, *arguments, work=size, multiple=block)
     mark_modified(x)
     sums = [sum(column) for column in zip(*parts, strict=True)]
     is_wanted = measures or not math.isfinite(sums[0])
@@ -89,9 +89,10 @@ def normal_like(x: Tensor, key: Key) -> Tensor:
 
 
 class BoundUpdate:
-    """The two elementwise passes of a step with momentum, for fixed tensors and a fixed rule.
+    """The two elementwise passes of a BAOAB step, with their arguments converted only once.
 
-    The chains are innermost in `x` and in `velocity`. Forces are clipped to `limit`.
+    The tensors and the rule are fixed, and the chains are innermost in `x` and `velocity`. The
+    gradient is clipped to `limit`.
     """
 
     def __init__(
@@ -104,22 +105,24 @@ class BoundUpdate:
         self.x, self.proposal = x, torch.empty_like(x)
         flat, proposed = flat_like(x, x), flat_like(x, self.proposal)
         self._size, self._elements = flat.size, flat.size // len(x)
-        self._of_propose = (proposed, flat, by_element(rule.lr), by_element(limit))
+        self._propose_arguments = (proposed, flat, by_element(rule.lr), by_element(limit))
         arrays = _arrays(x, flat, self.proposal, velocity, rule.lr, prior.center)
-        self._of_update = (arrays, _numbers(rule, prior), True)
+        self._update_arguments = (arrays, _numbers(rule, prior), True)
 
     def propose(self, grad: Tensor | None) -> None:
-        """Set `proposal` to the gradient move."""
+        """Set `proposal` to `x` minus the step size times the clipped gradient."""
         if grad is None:
             self.proposal.copy_(self.x)
             return
         self.proposal.copy_(grad.to_dense())  # autograd chooses the gradient's layout
-        split_range(loops.updates.propose, self._elements, *self._of_propose, work=self._size)
+        split_range(
+            loops.updates.propose, self._elements, *self._propose_arguments, work=self._size
+        )
 
     def finish(self, key: Key) -> bool:
-        """`update_` from `proposal`."""
+        """Complete the step from `proposal`, and return whether `x` is still finite."""
         size, block = self._size, loops.philox.BLOCK
-        given = (*self._of_update, tuple(key))
-        finite = split_range(loops.updates.update, size, *given, work=size, multiple=block)
+        arguments = (*self._update_arguments, tuple(key))
+        finite = split_range(loops.updates.update, size, *arguments, work=size, multiple=block)
         mark_modified(self.x)
         return all(finite)

@@ -1,4 +1,4 @@
-"""Each kernel in plain torch operations: for any device, and the twin that tests compare with."""
+"""The kernels in plain torch: the fallback on any device, and the reference in tests."""
 
 from ..interface import Backend
 from . import edges, rows, trend, updates

@@ -1,4 +1,4 @@
-"""Total variation over edges, a matching at a time."""
+"""Total variation over edges, vectorised over each matching."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ from ..operands import Edges, Step
 
 
 def clip(flow: Tensor, limit: Step, coupled: bool) -> Tensor:
-    """The nearest flow whose size on each edge is at most `limit`."""
+    """Project each edge's flow onto the box, or if `coupled` the ball, of radius `limit`."""
     if not coupled:
         return flow.clamp(-limit, limit)  # type: ignore[arg-type]
     size = torch.linalg.vector_norm(flow, dim=1, keepdim=True)
@@ -24,9 +24,12 @@ def _at_ends(values: Step, edges: Edges) -> tuple[Step, Step]:
 
 
 def parallel_(x: Tensor, edges: Edges, step: Step, coupled: bool, degree: Step = 1.0) -> None:
-    """All edges at once, each slowed by the `degree` of its ends. Exact on a matching."""
-    slow_source, slow_target = _at_ends(step * degree, edges)
-    flow = edges.differences(x) / (slow_source + slow_target)
+    """Apply all edges' proxes at once (a Jacobi step), damped by the `degree` of their ends.
+
+    This is exact if the edges form a matching.
+    """
+    damped_source, damped_target = _at_ends(step * degree, edges)
+    flow = edges.differences(x) / (damped_source + damped_target)
     flow = clip(flow, edges.strength(x.dtype), coupled)
     step_source, step_target = _at_ends(step, edges)
     edges.add_flows_(x, flow * -step_source, flow * -step_target)

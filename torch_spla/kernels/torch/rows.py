@@ -13,15 +13,15 @@ def value(x: Tensor, rows: Rows) -> Tensor:
 
 def subgradient(x: Tensor, rows: Rows) -> Tensor:
     residuals = rows.residuals(x)
-    slopes = rows.low * (residuals < 0) + rows.high * (residuals > 0)
-    return (slopes[:, None] @ rows.features)[:, 0]
+    derivatives = rows.low * (residuals < 0) + rows.high * (residuals > 0)
+    return (derivatives[:, None] @ rows.features)[:, 0]
 
 
 def sweep_(x: Tensor, rows: Rows, step: Step, back: bool) -> None:
     directions = rows.features * step
-    reach = (directions * rows.features).sum(2).clamp_min(torch.finfo(x.dtype).tiny)
-    order = range(reach.shape[1])
+    squared_norms = (directions * rows.features).sum(2).clamp_min(torch.finfo(x.dtype).tiny)
+    order = range(squared_norms.shape[1])
     for row in reversed(order) if back else order:
         residual = (x * rows.features[:, row]).sum(1) - rows.target[:, row]
-        slope = (residual / reach[:, row]).clamp(rows.low[:, row], rows.high[:, row])
-        x.addcmul_(directions[:, row], slope[:, None], value=-1)
+        derivative = (residual / squared_norms[:, row]).clamp(rows.low[:, row], rows.high[:, row])
+        x.addcmul_(directions[:, row], derivative[:, None], value=-1)

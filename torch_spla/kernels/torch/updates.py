@@ -1,4 +1,4 @@
-"""The elementwise part of both update rules, with noise from the device's own generator."""
+"""The elementwise part of a Langevin step, with noise from the device's own generator."""
 
 from torch import Tensor
 
@@ -6,7 +6,7 @@ from ..operands import NO_SHRINKAGE, Rule, Shrinkage, Step
 from ..randomness import Key, device_normal
 from .baoab import baoab_
 
-NOISE = -1  # the purpose for which a key gives a device generator's seed
+NOISE = -1  # the `purpose` with which `Key.derive` seeds a device's generator
 
 
 def descend_(x: Tensor, grad: Tensor | None, rule: Rule) -> Tensor:
@@ -26,7 +26,7 @@ def descended(x: Tensor, grad: Tensor | None, rule: Rule) -> Tensor:
 
 
 def shrink_(x: Tensor, threshold: Step) -> Tensor:
-    """The soft threshold."""
+    """Soft thresholding, the prox of the L1 norm."""
     return x.sub_(x.clamp(-threshold, threshold))  # type: ignore[arg-type]
 
 

@@ -17,6 +17,6 @@ def gather(
     out, columns = torch.empty_like(rows), min(1 << (width - 1).bit_length(), _MAX_COLUMNS)
     steps = (step.contiguous(), 0.0) if isinstance(step, Tensor) else (None, float(step or 0))
     grid = (len(lists.pieces) - 1, -(-width // columns))
-    kinds = {"IS_PROX": step is not None, "COUPLED": coupled, "ROWS": ROWS, "COLUMNS": columns}
-    launch("edges.gather", grid, x, rows, out, *lists, *steps, lam, width, x.shape[2], **kinds)
+    constants = {"IS_PROX": step is not None, "COUPLED": coupled, "ROWS": ROWS, "COLUMNS": columns}
+    launch("edges.gather", grid, x, rows, out, *lists, *steps, lam, width, x.shape[2], **constants)
     return out

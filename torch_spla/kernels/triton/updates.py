@@ -13,6 +13,7 @@ BLOCK = 512
 
 
 def _alike(x: Tensor, *others: Step | None) -> list[Tensor | None]:
+    """Each of `others` with the layout of `x`, or None if it is not a tensor."""
     tensors = (other if isinstance(other, Tensor) else None for other in others)
     return [None if t is None else laid_out_like(x, t.to_dense().expand(x.shape)) for t in tensors]
 
@@ -35,16 +36,28 @@ def update_(
     if isinstance(rule.momentum, Tensor) or not is_dense(x):
         update_with_noise_(x, normal_like(x, key), rule, grad, prior, velocity, proposal)
         return True
-    own = None if velocity is None else laid_out_like(x, velocity)
+    aligned = None if velocity is None else laid_out_like(x, velocity)
     source, steps, centers = _alike(
         x, grad if proposal is None else proposal, rule.lr, prior.center
     )
-    given = numbers(rule.lr, rule.grad_scale, rule.temperature, rule.momentum, *prior)
-    place = (x.numel(), key.offset, *words(key))
-    kinds = {"IS_PROPOSAL": proposal is not None, "BLOCK": BLOCK}
-    launch("updates.update", _grid(x), x, x, source, own, steps, centers, *given, *place, **kinds)
-    if velocity is not None and own is not None and own is not velocity:
-        velocity.copy_(own)
+    arguments = numbers(rule.lr, rule.grad_scale, rule.temperature, rule.momentum, *prior)
+    position = (x.numel(), key.offset, *words(key))
+    constants = {"IS_PROPOSAL": proposal is not None, "BLOCK": BLOCK}
+    launch(
+        "updates.update",
+        _grid(x),
+        x,
+        x,
+        source,
+        aligned,
+        steps,
+        centers,
+        *arguments,
+        *position,
+        **constants,
+    )
+    if velocity is not None and aligned is not None and aligned is not velocity:
+        velocity.copy_(aligned)
     mark_modified(x)
     return True
 
@@ -60,9 +73,17 @@ def auto_update_(
 ) -> Tensor | None:
     sums = x.new_empty(*_grid(x), 3) if measures else None
     grad, priors, centers = _alike(x, grad, rule.prior, prior.center)
-    given = (x, grad, *state, priors, centers, sums, *numbers(rule.pace, *rule[2:], *prior))
-    place = (x.numel(), key.offset, *words(key))
-    launch("updates.auto_update", _grid(x), x, *given, *place, DESCENDS=rule.descends, BLOCK=BLOCK)
+    arguments = (x, grad, *state, priors, centers, sums, *numbers(rule.pace, *rule[2:], *prior))
+    position = (x.numel(), key.offset, *words(key))
+    launch(
+        "updates.auto_update",
+        _grid(x),
+        x,
+        *arguments,
+        *position,
+        DESCENDS=rule.descends,
+        BLOCK=BLOCK,
+    )
     mark_modified(x)
     return None if sums is None else sums.sum(0)
 

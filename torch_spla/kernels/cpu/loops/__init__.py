@@ -1,13 +1,13 @@
-"""Numba loops on NumPy arrays. Each module loads on first use, and Numba with it."""
+"""Numba loops on NumPy arrays. The modules load lazily, so Numba is imported on first use."""
 
 import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from . import edges, philox, rows, search, sums, topology, trend, updates
+    from . import edges, philox, rows, rprop, sums, topology, trend, updates
 
-__all__ = ["edges", "philox", "rows", "search", "sums", "topology", "trend", "updates"]
+__all__ = ["edges", "philox", "rows", "rprop", "sums", "topology", "trend", "updates"]
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -1,30 +1,39 @@
-"""Reading and writing arrays from a kernel, by flat index and with no bounds check."""
-
-from typing import Any
+"""Intrinsics that read and write arrays by flat index, with no bounds check."""
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from .simd import INT32, Vector, broadcast, call_llvm, intrinsic, suffix
+from .codegen import (
+    INT32,
+    Builder,
+    Context,
+    Definition,
+    Signature,
+    Typer,
+    Values,
+    call_llvm,
+    element_address,
+    intrinsic,
+)
+from .simd import Vector, broadcast, suffix
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any, vector: Vector) -> Any:
+def _address(
+    context: Context, builder: Builder, signature: Signature, values: Values, vector: Vector
+) -> ir.Value:
     element = element_address(context, builder, signature, values)
     return builder.bitcast(element, context.get_value_type(vector).as_pointer())
 
 
-def element_address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    return builder.gep(data, [context.cast(builder, values[1], signature.args[1], types.intp)])
-
-
 @intrinsic
-def at(_: Any, array: Any, index: Any) -> Any:
-    """`array.flat[index]` with no check for a negative index. An integer comes as an int64."""
+def at(_: Typer, array: types.Array, index: types.Integer) -> Definition:
+    """`array.flat[index]` with no check for a negative index. Integers are widened to int64."""
     result = types.int64 if isinstance(array.dtype, types.Integer) else array.dtype
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, values: Values
+    ) -> ir.Value:
         value = builder.load(element_address(context, builder, signature, values))
         return context.cast(builder, value, array.dtype, result)
 
@@ -32,8 +41,10 @@ def at(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def put(_: Any, array: Any, index: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+def put(_: Typer, array: types.Array, index: types.Integer, value: types.Number) -> Definition:
+    """`array.flat[index] = value`, converted to the array's dtype."""
+
+    def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> None:
         cast = context.cast(builder, values[2], value, array.dtype)
         builder.store(cast, element_address(context, builder, signature, values))
 
@@ -41,52 +52,68 @@ def put(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic(prefer_literal=True)
-def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+def load(
+    _: Typer, array: types.Array, index: types.Integer, lanes: types.IntegerLiteral
+) -> Definition:
     """`array.flat[index : index + lanes]` of a contiguous array, with no bounds check."""
     vector = Vector(array.dtype, lanes.literal_value)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, values: Values
+    ) -> ir.Value:
         return builder.load(_address(context, builder, signature, values, vector), align=1)
 
     return vector(array, index, lanes), generate
 
 
 @intrinsic
-def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+def store(_: Typer, array: types.Array, index: types.Integer, vector: Vector) -> Definition:
+    """Write `vector` to a contiguous array, from `array.flat[index]` on."""
     if vector.dtype != array.dtype:
         return None
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> None:
         builder.store(values[2], _address(context, builder, signature, values, vector), align=1)
 
     return types.void(array, index, vector), generate
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
+def prefetch(_: Typer, array: types.Array, index: types.Integer) -> Definition:
     """Start loading the cache line of `array.flat[index]`."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> None:
         address = _address(context, builder, signature, values, Vector(array.dtype, 1))
-        hints = (INT32(0), INT32(3), INT32(1))  # for reading, to keep, as data
+        hints = (INT32(0), INT32(3), INT32(1))  # a read, high locality, the data cache
         pointer = builder.bitcast(address, cgutils.voidptr_t)
         call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, *hints)
 
     return types.void(array, index), generate
 
 
-def _masked(context: Any, builder: Any, vector: Vector, count: Any, name: str) -> tuple[str, Any]:
+def _masked(
+    context: Context, builder: Builder, vector: Vector, count: ir.Value, name: str
+) -> tuple[str, ir.Value]:
+    """The name of LLVM's masked load or store, and the mask of the first `count` lanes."""
     lanes = ir.Constant(ir.VectorType(count.type, vector.lanes), list(range(vector.lanes)))
     limit = broadcast(context, builder, count, types.int64, Vector(types.int64, vector.lanes))
     return f"llvm.masked.{name}.{suffix(vector)}.p0", builder.icmp_signed("<", lanes, limit)
 
 
 @intrinsic(prefer_literal=True)
-def load_some(_: Any, array: Any, index: Any, lanes: Any, count: Any) -> Any:
+def load_some(
+    _: Typer,
+    array: types.Array,
+    index: types.Integer,
+    lanes: types.IntegerLiteral,
+    count: types.Integer,
+) -> Definition:
     """`load`, with zeros beyond the first `count` lanes, whose memory is not touched."""
     vector = Vector(array.dtype, lanes.literal_value)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, values: Values
+    ) -> ir.Value:
         address = _address(context, builder, signature, values, vector)
         kind = context.get_value_type(vector)
         result = cgutils.alloca_once(builder, kind)
@@ -104,11 +131,14 @@ def load_some(_: Any, array: Any, index: Any, lanes: Any, count: Any) -> Any:
 
 
 @intrinsic
-def store_some(_: Any, array: Any, index: Any, vector: Any, count: Any) -> Any:
+def store_some(
+    _: Typer, array: types.Array, index: types.Integer, vector: Vector, count: types.Integer
+) -> Definition:
+    """`store` for only the first `count` lanes."""
     if vector.dtype != array.dtype:
         return None
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def generate(context: Context, builder: Builder, signature: Signature, values: Values) -> None:
         address = _address(context, builder, signature, values, vector)
         is_whole = builder.icmp_signed(">=", values[3], values[3].type(vector.lanes))
         with builder.if_else(is_whole, likely=True) as (whole, part):
@@ -122,10 +152,12 @@ def store_some(_: Any, array: Any, index: Any, vector: Any, count: Any) -> Any:
 
 
 @intrinsic
-def first_lanes(_: Any, vector: Any, count: Any) -> Any:
-    """With zeros beyond them."""
+def first_lanes(_: Typer, vector: Vector, count: types.Integer) -> Definition:
+    """Keep the first `count` lanes, and zero the others."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, values: Values
+    ) -> ir.Value:
         mask = _masked(context, builder, vector, values[1], "")[1]
         return builder.select(mask, values[0], values[0].type(None))
 
@@ -133,11 +165,13 @@ def first_lanes(_: Any, vector: Any, count: Any) -> Any:
 
 
 @intrinsic(prefer_literal=True)
-def on_stack(_: Any, kind: Any, count: Any) -> Any:
-    """An array of `count` numbers on the caller's stack, which starts on a cache line."""
+def on_stack(_: Typer, kind: types.NumberClass, count: types.IntegerLiteral) -> Definition:
+    """An uninitialised array of `count` numbers on the caller's stack, aligned to a cache line."""
     result = types.Array(kind.dtype, 1, "C")
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, values: Values
+    ) -> ir.Value:
         element = context.get_data_type(result.dtype)
         memory = cgutils.alloca_once(builder, element, count.literal_value)
         memory.align, array = 64, context.make_array(result)(context, builder)

@@ -1,12 +1,17 @@
 """The BAOAB integrator of underdamped Langevin dynamics (Leimkuhler and Matthews, 2013)."""
 
-from typing import Any
-
 from .compiler import inline
+from .simd import Vector
 
 
 @inline
-def baoab(velocity: Any, impulse: Any, momentum: Any, noise: Any, half_step: Any) -> Any:
+def baoab(
+    velocity: Vector,
+    impulse: Vector,
+    momentum: Vector | float,
+    noise: Vector,
+    half_step: Vector | float,
+) -> tuple[Vector, Vector, Vector]:
     """Return the position's move, the new velocity, and the velocity just after the kick.
 
     `kernels/torch/baoab.py` gives the equations.

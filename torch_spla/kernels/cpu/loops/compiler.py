@@ -1,4 +1,4 @@
-"""How kernels are compiled: serial, without the GIL, cached, and announced when it is slow."""
+"""Decorators that compile loops with Numba: serial, without the GIL, and cached on disk."""
 
 import hashlib
 import sys
@@ -9,19 +9,20 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
-# Numba checks a cached kernel against its own file only, but kernels inline their neighbours.
+# Numba invalidates a cached kernel only when its own file changes, but kernels inline code from
+# other files. So a digest of all the sources goes into each kernel's name.
 _SOURCES = sorted(Path(__file__).parent.glob("*.py"))
 _SOURCES += sorted(Path(__file__).parents[2].glob("*operands.py"))
 _SOURCES += Path(__file__).parents[3].glob("likelihoods.py")
 _DIGEST = hashlib.sha1(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:10]
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Function = TypeVar("_Function", bound=Callable[..., object])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 
 
 def kernel(function: _Function, allocates: bool = False) -> _Function:
-    """Compile a function that Python calls. Unless it `allocates`, it counts no references.
+    """Compile a function that Python calls. Reference counting is off unless it `allocates`.
 
-    Not `parallel=True`: that resets torch's thread count and kills forked DataLoader workers.
+    `parallel=True` is avoided: it resets torch's thread count and kills forked DataLoader workers.
     """
     function.__qualname__ += f"_{_DIGEST}"
     options: Any = _OPTIONS | {"_nrt": allocates, "no_cfunc_wrapper": True}
@@ -35,19 +36,19 @@ def allocating_kernel(function: _Function) -> _Function:
     return kernel(function, allocates=True)
 
 
-def inline(function: Callable[..., Any]) -> Any:
+def inline(function: _Function) -> _Function:
     """Compile a function that only kernels call. It must not allocate or return an array."""
     options: Any = _OPTIONS | {"forceinline": True, "_nrt": False}
     options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(function, **options)
+    return cast(_Function, numba.njit(function, **options))
 
 
 class _Announcer(event.Listener):
-    """Explains the pause of a first run, once. A kernel loaded from the cache sends no event."""
+    """Prints a notice at the first compilation. Loading from the cache triggers no event."""
 
     announced = False
 
-    def on_start(self, started: Any) -> None:
+    def on_start(self, started: event.Event) -> None:
         module = started.data["dispatcher"].py_func.__module__ or ""
         if module.startswith(__package__) and not self.announced:
             self.announced = True
@@ -57,7 +58,7 @@ class _Announcer(event.Listener):
                 flush=True,
             )
 
-    def on_end(self, ended: Any) -> None:
+    def on_end(self, ended: event.Event) -> None:
         pass
 
 

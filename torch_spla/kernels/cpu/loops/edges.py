@@ -1,6 +1,6 @@
 """Total variation over a list of edges, on `x` of shape `[nodes, features, chains]`.
 
-Empty `steps` means one step size, which is then part of `scale`.
+If `steps` is empty there is one step size, which the caller has multiplied into `scale`.
 """
 
 import math
@@ -13,15 +13,16 @@ from .arguments import EdgeArrays, Floats
 from .compiler import allocating_kernel, inline, kernel
 from .simd import maximum, minimum, times_sign
 
-CACHED, AHEAD = 2**19, 48  # over so many numbers, a sweep fetches so many edges ahead
+_CACHED = 2**19  # elements; a sweep over a larger array prefetches
+_AHEAD = 48  # the prefetch distance, in edges
 
 
-def for_lanes(lanes: int) -> tuple[Callable[..., None], Callable[..., None]]:
+def _for_lanes(lanes: int) -> tuple[Callable[..., None], Callable[..., None]]:
     """The two operations on one edge, for `lanes` columns that start at offsets `u` and `v`."""
 
     @inline
     def close_gap(x: Floats, u: int, v: int, limit: float, share: float) -> None:
-        """The edge's prox: the gap closes by at most `limit`, and `u` moves `share` of that."""
+        """The edge's prox: shrink the difference by up to `limit`, with `share` of it at `u`."""
         at_u, at_v = load(x, u, lanes), load(x, v, lanes)
         closed = minimum(maximum(at_u - at_v, -limit), limit)
         moved = closed * share
@@ -38,14 +39,15 @@ def for_lanes(lanes: int) -> tuple[Callable[..., None], Callable[..., None]]:
     return close_gap, add_flow
 
 
-_close_1, _flow_1 = for_lanes(1)
-_close_16, _flow_16 = for_lanes(16)
+_close_1, _flow_1 = _for_lanes(1)
+_close_16, _flow_16 = _for_lanes(16)
 
 
 @inline
 def _edge(
-    edges: EdgeArrays, edge: int, steps: Floats, scale: float
+    edges: EdgeArrays, edge: int | np.uint64, steps: Floats, scale: float
 ) -> tuple[int, int, float, float | np.float32]:
+    """An edge's ends, and the `limit` and `share` of its prox."""
     source, target, weight = edges
     u, v = source[edge], target[edge]
     limit = scale * weight[edge] if weight.size else scale
@@ -61,27 +63,27 @@ def sweep(
 ) -> None:
     """Each edge's prox in turn, on the columns `start` to `stop` of `x` as `[nodes, width]`."""
     count, width = edges.source.size, x.shape[1] * x.shape[2]
-    first, stride = (count - 1, -1) if back else (0, 1)
+    first, direction = (count - 1, -1) if back else (0, 1)
     if width == 1 and not (back or steps.size or edges.weight.size):  # the commonest case
         source, target, _ = edges
-        far = count - AHEAD if x.size > CACHED else 0
+        far = count - _AHEAD if x.size > _CACHED else 0
         for edge in range(count):
             if edge < far:
-                prefetch(x, source[np.uint64(edge + AHEAD)])
-                prefetch(x, target[np.uint64(edge + AHEAD)])
+                prefetch(x, source[np.uint64(edge + _AHEAD)])
+                prefetch(x, target[np.uint64(edge + _AHEAD)])
             _close_1(x, source[edge], target[edge], scale + scale, np.float32(0.5))
     elif width == 1:
         for i in range(count):
-            u, v, limit, share = _edge(edges, np.uint64(first + stride * i), steps, scale)
+            u, v, limit, share = _edge(edges, np.uint64(first + direction * i), steps, scale)
             _close_1(x, u, v, limit, share)
     elif stop - start == 16:
         for i in range(count):
-            u, v, limit, share = _edge(edges, np.uint64(first + stride * i), steps, scale)
+            u, v, limit, share = _edge(edges, np.uint64(first + direction * i), steps, scale)
             _close_16(x, u * width + start, v * width + start, limit, share)
     else:
         whole = stop - (stop - start) % 16
         for i in range(count):
-            u, v, limit, share = _edge(edges, np.uint64(first + stride * i), steps, scale)
+            u, v, limit, share = _edge(edges, np.uint64(first + direction * i), steps, scale)
             for column in range(start, whole, 16):
                 _close_16(x, u * width + column, v * width + column, limit, share)
             for column in range(whole, stop):
@@ -125,11 +127,11 @@ def dual_sweep(
 ) -> None:
     """Coordinate ascent on the dual of the full prox: each edge's flow in turn, for `x[nodes]`."""
     source, target, weight = edges
-    first, stride = (source.size - 1, -1) if back else (0, 1)
+    first, direction = (source.size - 1, -1) if back else (0, 1)
     for i in range(source.size):
-        edge = np.uint64(first + stride * i)
-        if i + AHEAD < source.size:
-            far = target[np.uint64(first + stride * (i + AHEAD))]
+        edge = np.uint64(first + direction * i)
+        if i + _AHEAD < source.size:
+            far = target[np.uint64(first + direction * (i + _AHEAD))]
             prefetch(x, far)
             prefetch(steps, far)
         u, v = source[edge], target[edge]
@@ -144,19 +146,19 @@ def dual_sweep(
 def dual_sweep_coupled(
     x: Floats, flows: Floats, edges: EdgeArrays, steps: Floats, scale: float, back: bool
 ) -> None:
-    """`dual_sweep` for `x[nodes, features]`, each edge's flow being held to a Euclidean ball."""
+    """`dual_sweep` for `x[nodes, features]`, each edge's flow projected onto a Euclidean ball."""
     source, target, weight = edges
-    wanted = np.empty(x.shape[1])
+    unclipped = np.empty(x.shape[1])
     for i in range(source.size):
         edge = source.size - 1 - i if back else i
         u, v = source[edge], target[edge]
         limit, squares = scale * weight[edge] if weight.size else scale, 0.0
-        for k in range(wanted.size):
-            wanted[k] = flows[edge, k] + (x[u, k] - x[v, k]) / (steps[u] + steps[v])
-            squares += wanted[k] ** 2
+        for k in range(unclipped.size):
+            unclipped[k] = flows[edge, k] + (x[u, k] - x[v, k]) / (steps[u] + steps[v])
+            squares += unclipped[k] ** 2
         fraction = 1.0 if squares <= limit * limit else limit / math.sqrt(squares)
-        for k in range(wanted.size):
-            change = wanted[k] * fraction - flows[edge, k]
+        for k in range(unclipped.size):
+            change = unclipped[k] * fraction - flows[edge, k]
             flows[edge, k] += change
             x[u, k] -= steps[u] * change
             x[v, k] += steps[v] * change
@@ -164,7 +166,7 @@ def dual_sweep_coupled(
 
 @kernel
 def duality_gap(x: Floats, flows: Floats, edges: EdgeArrays, scale: float) -> float:
-    """For `x[nodes, features]` and the feasible `flows[edges, features]` that lead to it."""
+    """The gap at `x[nodes, features]` and the feasible `flows[edges, features]` that give it."""
     source, target, weight = edges
     gap = 0.0
     for edge in range(source.size):
@@ -178,7 +180,7 @@ def duality_gap(x: Floats, flows: Floats, edges: EdgeArrays, scale: float) -> fl
 
 
 @kernel
-def extrapolate(now: Floats, before: Floats, share: float) -> None:
-    """Nesterov's step on flat arrays: `now` moves on by `share`, and `before` takes its value."""
+def extrapolate(now: Floats, before: Floats, momentum: float) -> None:
+    """Nesterov's extrapolation of `now`, on flat arrays. `before` receives its old value."""
     for i in range(now.size):
-        now[i], before[i] = now[i] + share * (now[i] - before[i]), now[i]
+        now[i], before[i] = now[i] + momentum * (now[i] - before[i]), now[i]

@@ -1,16 +1,17 @@
 """Standard normal noise as a pure function of seed, step, stream and position.
 
-The bits are Philox4x32-7 (Salmon et al., 2011). The transform is Box-Muller in float32 with
-series in place of the library's log, sin and cos, so it has no branch. Tails end at 6.7 sd.
+The generator is Philox4x32-7 (Salmon et al., 2011). The transform is Box-Muller in float32, with
+series in place of the library's log, sin and cos, so that it has no branch. Tails end at 6.7 sd.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from .compiler import inline
-from .simd import convert, lane_numbers, low_half, reinterpret, sqrt
+from .simd import Vector, convert, lane_numbers, low_half, reinterpret, sqrt
+
+Block = tuple[Vector, Vector, Vector, Vector]
 
 LANES = 16
 BLOCK = 4 * LANES  # normals from one call
@@ -19,7 +20,7 @@ _LOG_2 = math.log(2)
 
 
 @inline
-def _round(words: Any, seed: int, number: int) -> Any:
+def _round(words: Block, seed: int, number: int) -> Block:
     c0, c1, c2, c3 = words
     k0, k1 = seed + number * 0x9E3779B9, (seed >> 32) + number * 0xBB67AE85
     p0, p1 = (c0 & 0xFFFFFFFF) * 0xD2511F53, (c2 & 0xFFFFFFFF) * 0xCD9E8D57
@@ -27,8 +28,8 @@ def _round(words: Any, seed: int, number: int) -> Any:
 
 
 @inline
-def philox(words: Any, seed: int) -> Any:
-    """Each 32-bit word rides in the low half of a 64-bit lane, so products need no shuffle."""
+def philox(words: Block, seed: int) -> Block:
+    """Seven rounds. Each word is the low half of a 64-bit lane, so products need no shuffle."""
     # Written out, because LLVM leaves a loop of seven rounds rolled.
     words = _round(_round(_round(_round(words, seed, 0), seed, 1), seed, 2), seed, 3)
     a, b, c, d = _round(_round(_round(words, seed, 4), seed, 5), seed, 6)
@@ -36,7 +37,7 @@ def philox(words: Any, seed: int) -> Any:
 
 
 @inline
-def _box_muller(radius_bits: Any, angle_bits: Any) -> Any:
+def _box_muller(radius_bits: Vector, angle_bits: Vector) -> tuple[Vector, Vector]:
     uniform = (convert(radius_bits >> 1, np.float32) + 0.5) * 2.0**-31
     # uniform = 2^exponent * mantissa, with the mantissa within a factor sqrt(2) of 1.
     bits = reinterpret(uniform, np.uint32)
@@ -57,19 +58,19 @@ def _box_muller(radius_bits: Any, angle_bits: Any) -> Any:
 
 
 @inline
-def random_words(seed: int, step: int, stream: int, start: int) -> Any:
-    """Four vectors, for the positions `start` to `start + BLOCK`, a multiple of BLOCK."""
+def random_words(seed: int, step: int, stream: int, start: int) -> Block:
+    """Random 32-bit words for BLOCK positions from `start`, which is a multiple of BLOCK."""
     lanes = lane_numbers(LANES)
     zero = lanes ^ lanes
     counter = start >> 2
-    # The high bits of long runs and of huge tensors share one word.
+    # The bits of the position and of the step beyond 32 share the last word of the counter.
     high = (counter >> 32) ^ ((step >> 32) << 8)
     return philox((lanes + counter, zero + step, zero + stream, zero + high), seed)
 
 
 @inline
-def nearly_normal(bits: Any) -> Any:
-    """From the high 16 bits: a law on (-3, 3) with the first seven moments of the normal."""
+def nearly_normal(bits: Vector) -> Vector:
+    """Map the high 16 bits to a law on (-3, 3) that has the normal's first seven moments."""
     u = (convert(bits & 0xFFFF0000, np.float32) + 2.0**15) * 2.0**-31
     u2 = u * u
     u4 = u2 * u2
@@ -78,6 +79,7 @@ def nearly_normal(bits: Any) -> Any:
 
 
 @inline
-def normals(seed: int, step: int, stream: int, start: int) -> Any:
+def normals(seed: int, step: int, stream: int, start: int) -> Block:
+    """Standard normals for BLOCK positions from `start`, which is a multiple of BLOCK."""
     a, b, c, d = random_words(seed, step, stream, start)
     return _box_muller(a, b) + _box_muller(c, d)

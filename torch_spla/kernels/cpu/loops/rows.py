@@ -1,4 +1,4 @@
-"""Sweeps over the rows of a matrix, each row having a kink."""
+"""Sweeps of the prox of a piecewise linear loss over the rows of a matrix."""
 
 import numpy as np
 
@@ -12,19 +12,19 @@ def sweep(start: int, stop: int, x: Floats, rows: RowArrays, steps: Floats, back
     features, target, low, high = rows
     sets, count, width = features.shape
     for chain in range(start, stop):
-        own, point = chain % sets, x[chain]
+        own_set, point = chain % sets, x[chain]
         for i in range(count):
             row = count - 1 - i if back else i
-            a = features[own, row]
-            fitted, reach = 0.0, 0.0
+            a = features[own_set, row]
+            fitted, norm2 = 0.0, 0.0  # the row's squared norm is weighted by the step sizes
             for j in range(width):
                 fitted += a[j] * point[j]
-                reach += a[j] * a[j] * steps[j]
-            if reach > 0:
-                slope = (fitted - target[own, row]) / reach
-                slope = min(max(slope, low[own, row]), high[own, row])
+                norm2 += a[j] * a[j] * steps[j]
+            if norm2 > 0:
+                derivative = (fitted - target[own_set, row]) / norm2
+                derivative = min(max(derivative, low[own_set, row]), high[own_set, row])
                 for j in range(width):
-                    point[j] -= slope * (steps[j] * a[j])
+                    point[j] -= derivative * (steps[j] * a[j])
 
 
 @allocating_kernel
@@ -38,16 +38,17 @@ def sweep_sparse(
     coupled: bool,
     back: bool,
 ) -> None:
+    """The prox of lam * |row . x| for each CSR row in turn, on `x[nodes, features, chains]`."""
     count, features, chains = starts.size - 1, x.shape[1], x.shape[2]
     flat, flows = x.reshape(len(x), -1), np.empty(features * chains)
     for i in range(count):
-        row, reach = count - 1 - i if back else i, 0.0
+        row, norm2 = count - 1 - i if back else i, 0.0
         flows[:] = 0
         for k in range(starts[row], starts[row + 1]):
-            reach += values[k] ** 2 * steps[nodes[k]]
+            norm2 += values[k] ** 2 * steps[nodes[k]]
             for j in range(flows.size):
                 flows[j] += values[k] * flat[nodes[k], j]
-        if not reach > 0:
+        if not norm2 > 0:
             continue
         if coupled:
             for chain in range(chains):
@@ -55,10 +56,10 @@ def sweep_sparse(
                 for j in range(chain, flows.size, chains):
                     squares += flows[j] ** 2
                 for j in range(chain, flows.size, chains):
-                    flows[j] *= 1 / reach if squares <= (lam * reach) ** 2 else lam / squares**0.5
+                    flows[j] *= 1 / norm2 if squares <= (lam * norm2) ** 2 else lam / squares**0.5
         else:
             for j in range(flows.size):
-                flows[j] = min(max(flows[j] / reach, -lam), lam)
+                flows[j] = min(max(flows[j] / norm2, -lam), lam)
         for k in range(starts[row], starts[row + 1]):
             for j in range(flows.size):
                 flat[nodes[k], j] -= steps[nodes[k]] * values[k] * flows[j]

@@ -1,4 +1,4 @@
-"""One-off passes over an edge list."""
+"""Graph algorithms on an edge list, which run once during set-up."""
 
 import numpy as np
 
@@ -7,16 +7,16 @@ from .arguments import EdgeArrays, Floats, Integers
 from .compiler import allocating_kernel, inline, kernel
 from .simd import trailing_zeros
 
-_AHEAD = 16  # edges
+_AHEAD = 16  # the prefetch distance, in edges
 _TILE_BITS = 12  # 4,096 nodes, whose chains stay in the second-level cache
-_FEW_NODES, _GRID_DEGREE = 2**14, 4
+_FEW_NODES, _GRID_DEGREE = 2**14, 4  # a graph is tiled only if it exceeds both
 
 
 @inline
 def _colour(
     source: Integers, target: Integers, edges: Integers, used: Integers, colours: Integers
 ) -> int:
-    """Colour the listed edges so that no two at a node agree, and return the number of colours.
+    """Greedy edge colouring of the listed edges. Returns the number of colours.
 
     An edge takes the first of 64 colours that both its ends have free, and failing that the next
     colour above all that its ends use. Either way the cost per edge is constant.
@@ -57,9 +57,10 @@ def order_by_matching(
 ) -> tuple[Integers, Integers, Integers]:
     """A permutation that groups the edges into matchings, where each starts, and the degrees.
 
-    A large graph is taken one tile of nodes at a time, an edge going with its end of lower degree:
-    the sweep then passes once through memory, and otherwise touches mostly hubs. A grid is not,
-    since its few whole matchings run through memory in order anyway, and suit a GPU.
+    A large graph is coloured one tile of nodes at a time, and an edge belongs to the tile of its
+    end of lower degree. A sweep then passes through memory once, and its other accesses are mostly
+    to hubs, which stay in cache. A grid is not tiled: its few matchings are in memory order anyway,
+    and large matchings suit a GPU.
     """
     degree, largest = np.zeros(num_nodes, np.int32), 0
     for edge in range(source.size):
@@ -103,7 +104,7 @@ def _root(parent: Integers, node: int) -> int:
 
 @kernel
 def component_roots(source: Integers, target: Integers, parent: Integers) -> None:
-    """Turn `parent` from 0, 1, 2, ... into the lowest node of each one's connected component."""
+    """Union-find: turn `parent` from 0, 1, 2, ... into the lowest node of each component."""
     for edge in range(source.size):
         u, v = source[edge], target[edge]
         if parent[u] != parent[v]:
@@ -114,21 +115,21 @@ def component_roots(source: Integers, target: Integers, parent: Integers) -> Non
 
 
 @kernel
-def list_neighbours(edges: EdgeArrays, places: Integers, nodes: Integers, weight: Floats) -> None:
-    """Write each end of each edge at the other's entry of `places`, which then moves on."""
+def list_neighbours(edges: EdgeArrays, cursors: Integers, nodes: Integers, weight: Floats) -> None:
+    """Fill CSR adjacency lists. `cursors` holds each node's next free index in `nodes`."""
     for edge in range(edges.source.size):
         if edge + 2 * _AHEAD < edges.source.size:
             for ends in (edges.source, edges.target):
-                prefetch(places, at(ends, edge + 2 * _AHEAD))
-                prefetch(nodes, at(places, min(at(ends, edge + _AHEAD), places.size - 1)))
+                prefetch(cursors, at(ends, edge + 2 * _AHEAD))
+                prefetch(nodes, at(cursors, min(at(ends, edge + _AHEAD), cursors.size - 1)))
         u, v = at(edges.source, edge), at(edges.target, edge)
         for _ in range(2):
-            if u < places.size:
-                place = at(places, u)
-                put(places, u, place + 1)
-                put(nodes, place, v)
+            if u < cursors.size:
+                cursor = at(cursors, u)
+                put(cursors, u, cursor + 1)
+                put(nodes, cursor, v)
                 if weight.size:
-                    put(weight, place, at(edges.weight, edge))
+                    put(weight, cursor, at(edges.weight, edge))
             u, v = v, u
 
 
@@ -136,6 +137,7 @@ def list_neighbours(edges: EdgeArrays, places: Integers, nodes: Integers, weight
 def breadth_first(
     rows: Integers, starts: Integers, neighbours: Integers, is_seen: Integers, order: Integers
 ) -> None:
+    """Fill `order` by breadth-first search. `rows` maps a node to its row of the CSR lists."""
     done = end = 0
     for root in range(order.size):
         if not at(is_seen, root):

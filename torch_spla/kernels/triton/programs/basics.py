@@ -16,7 +16,7 @@ def largest(values):
 
 @triton.jit
 def clip(values, limit):
-    """NaN stays."""
+    """Clamp to [-limit, limit], and keep NaN."""
     return tl.where(values > limit, limit, tl.where(values < -limit, -limit, values))
 
 
@@ -27,7 +27,7 @@ def sign(values):
 
 @triton.jit
 def uniforms(position, key_low, key_high, step):
-    """Two in (0, 1), by Philox4x32-7. `position` is int64."""
+    """Two uniforms in (0, 1) for each int64 `position`, by Philox4x32-7 (Salmon et al., 2011)."""
     zero = tl.full(position.shape, 0, tl.uint32)
     a, b = position.to(tl.uint32), (position >> 32).to(tl.uint32)
     c, d = zero + step.to(tl.uint32), zero
@@ -42,5 +42,6 @@ def uniforms(position, key_low, key_high, step):
 
 @triton.jit
 def normal(position, key_low, key_high, step):
-    radius, turn = uniforms(position, key_low, key_high, step)
-    return tl.sqrt(-2 * tl.log(radius)) * tl.cos(6.2831853 * turn)
+    """A standard normal for each `position`, by the Box-Muller transform."""
+    radius, angle = uniforms(position, key_low, key_high, step)
+    return tl.sqrt(-2 * tl.log(radius)) * tl.cos(6.2831853 * angle)

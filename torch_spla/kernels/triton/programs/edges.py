@@ -10,10 +10,10 @@ from .rows import joined, share_out
 @triton.jit
 def step_at(steps, step, node):
     if steps is None:
-        found = tl.full(node.shape, 0, tl.float32) + step
+        size = tl.full(node.shape, 0, tl.float32) + step
     else:
-        found = tl.load(steps + node)
-    return found
+        size = tl.load(steps + node)
+    return size
 
 
 @triton.jit(do_not_specialize=["width", "chains"])
@@ -21,18 +21,18 @@ def gather(
     x, out, pieces, visits, starts, neighbours, weight, degree, steps, step, lam, width, chains,
     IS_PROX: tl.constexpr, COUPLED: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
 ):  # fmt: skip
-    node, writes, k, end, stride, turns = share_out(pieces, visits, starts, ROWS)
+    node, writes, k, end, stride, iterations = share_out(pieces, visits, starts, ROWS)
     column = tl.program_id(1) * COLUMNS + tl.arange(0, COLUMNS)
     inside, column = column < width, tl.minimum(column, width - 1)[None, :]
     own, own_step = tl.load(x + node[:, None] * width + column), step_at(steps, step, node)
-    slowness, found = own_step * tl.load(degree + node), tl.full(own.shape, 0, own.dtype)
-    for _ in range(turns):
+    damped_step, outflow = own_step * tl.load(degree + node), tl.full(own.shape, 0, own.dtype)
+    for _ in range(iterations):
         other = tl.where(k < end, tl.load(neighbours + k, k < end, 0), node)
         gap = own - tl.load(x + other[:, None] * width + column)
         limit = tl.full(own.shape, 0, own.dtype) + lam
         if weight is not None:
             limit *= tl.load(weight + k, k < end, 0).to(own.dtype)[:, None]
-        both = slowness + step_at(steps, step, other) * tl.load(degree + other)
+        both = damped_step + step_at(steps, step, other) * tl.load(degree + other)
         both = tl.maximum(both, 1e-37).to(own.dtype)[:, None]
         if COUPLED:
             squares = tl.full(own.shape, 0, own.dtype)
@@ -40,11 +40,11 @@ def gather(
                 at = x + start + column % chains
                 part = tl.load(at + node[:, None] * width) - tl.load(at + other[:, None] * width)
                 squares += part * part
-            pull = limit / tl.maximum(tl.sqrt(squares), 1e-30)
-            found += gap * (tl.minimum(pull, 1 / both) if IS_PROX else pull)
+            factor = limit / tl.maximum(tl.sqrt(squares), 1e-30)
+            outflow += gap * (tl.minimum(factor, 1 / both) if IS_PROX else factor)
         else:
-            found += clip(gap / both, limit) if IS_PROX else sign(gap) * limit
+            outflow += clip(gap / both, limit) if IS_PROX else sign(gap) * limit
         k += stride
-    found = joined(found, stride)
-    result = own - own_step.to(own.dtype)[:, None] * found if IS_PROX else found
+    outflow = joined(outflow, stride)
+    result = own - own_step.to(own.dtype)[:, None] * outflow if IS_PROX else outflow
     tl.store(out + node[:, None] * width + column, result, writes[:, None] & inside[None, :])

@@ -39,16 +39,16 @@ SETS = {
 
 def start(name, chains, dtype=torch.float64):
     terms, shape = SETS[name]
-    walls = Boundary(terms)
+    boundary = Boundary(terms)
     x = torch.randn(*shape, chains, dtype=dtype).movedim(-1, 0)
-    assert walls.enter_(x)
+    assert boundary.enter_(x)
     scale = torch.linspace(0.4, 1.2, math.prod(shape), dtype=dtype).reshape(shape)
-    return walls, x, scale
+    return boundary, x, scale
 
 
-def fresh(walls, x, scale, step):
+def fresh(boundary, x, scale, step):
     velocity = step * scale * torch.randn_like(x)
-    walls.tangent_(velocity, scale)
+    boundary.tangent_(velocity, scale)
     return velocity
 
 
@@ -57,14 +57,14 @@ def fresh(walls, x, scale, step):
 @given(seed=st.integers(0, 2**31), step=st.floats(0.01, 2))
 def test_a_drift_is_reversible_and_keeps_energy(name, seed, step):
     torch.manual_seed(seed)
-    walls, x, scale = start(name, 8)
-    velocity = fresh(walls, x, scale, step)
+    boundary, x, scale = start(name, 8)
+    velocity = fresh(boundary, x, scale, step)
     x0, velocity0 = x.clone(), velocity.clone()
-    back = walls.drift_(x, velocity, scale)
-    assert walls.contains(x).all() and torch.equal(x[back], x0[back])
+    back = boundary.drift_(x, velocity, scale)
+    assert boundary.contains(x).all() and torch.equal(x[back], x0[back])
     energies = [(v / scale).reshape(8, -1).norm(dim=1) for v in (velocity, velocity0)]
     torch.testing.assert_close(*energies)
-    assert torch.equal(walls.drift_(x, velocity.neg_(), scale), back)
+    assert torch.equal(boundary.drift_(x, velocity.neg_(), scale), back)
     torch.testing.assert_close((x, -velocity), (x0, velocity0), atol=1e-6, rtol=0)
 
 
@@ -84,9 +84,9 @@ def test_a_drift_is_reversible_and_keeps_energy(name, seed, step):
     ],
 )
 def test_long_drifts_keep_the_uniform_law(name, statistic, mean, variance):
-    walls, x, scale = start(name, 2000, torch.float32)
+    boundary, x, scale = start(name, 2000, torch.float32)
     for _ in range(50):
-        walls.drift_(x, fresh(walls, x, scale, 1.0 if "own" in name else 0.6), scale)
+        boundary.drift_(x, fresh(boundary, x, scale, 1.0 if "own" in name else 0.6), scale)
     assert_moments(statistic(x), mean, variance)
     assert all(torch.func.vmap(term)(x).isfinite().all() for term in SETS[name][0])
     assert "simpl" not in name or (x > 0).all()
@@ -94,23 +94,23 @@ def test_long_drifts_keep_the_uniform_law(name, statistic, mean, variance):
 
 @pytest.mark.parametrize("name", SETS)
 def test_a_wild_velocity_harms_no_other_chain(name):
-    walls, x, scale = start(name, 5, torch.float32)
-    velocity = fresh(walls, x, scale, 1.0)
+    boundary, x, scale = start(name, 5, torch.float32)
+    velocity = fresh(boundary, x, scale, 1.0)
     x0, alone = x.clone(), x[3:].clone()
-    walls.drift_(alone, velocity[3:].clone(), scale)
+    boundary.drift_(alone, velocity[3:].clone(), scale)
     velocity[0], velocity[1], velocity[2] = math.nan, math.inf, velocity[2] * 1e30
-    back = walls.drift_(x, velocity, scale)
-    assert back[:2].all() and torch.equal(x[:2], x0[:2]) and walls.contains(x).all()
+    back = boundary.drift_(x, velocity, scale)
+    assert back[:2].all() and torch.equal(x[:2], x0[:2]) and boundary.contains(x).all()
     torch.testing.assert_close(x[3:], alone)
 
 
 @pytest.mark.parametrize("name", SETS)
 def test_entering_leaves_those_inside_alone(name):
-    walls, x, _ = start(name, 6, torch.float32)
+    boundary, x, _ = start(name, 6, torch.float32)
     x[0], x[1], x[2] = 1e6, math.nan, 0
     before = x.clone()
-    assert not walls.contains(x)[1]
-    assert walls.enter_(x) and walls.contains(x).all() and torch.equal(x[3:], before[3:])
+    assert not boundary.contains(x)[1]
+    assert boundary.enter_(x) and boundary.contains(x).all() and torch.equal(x[3:], before[3:])
 
 
 @pytest.mark.parametrize("size", [3, 1000])

@@ -257,8 +257,8 @@ def test_a_box_folds_and_turns_the_velocity_once_a_bounce():
     Box(0, 1).reflect_chains_(x, velocity, 0.1)
     assert x[0].tolist() == pytest.approx([0.5, 0.75, 0.25, 0.25, 0.5, 0, 1], abs=1e-6)
     assert velocity[0].tolist() == [1, -1, 1, -1, 1, 1, 1] and ((x > 0) & (x < 1)).all()
-    slope = Box([0, -math.inf]).subgradient_chains(torch.ones(1, 2))[0]
-    assert slope[0].isnan() and slope[1] == 0
+    gradient = Box([0, -math.inf]).subgradient_chains(torch.ones(1, 2))[0]
+    assert gradient[0].isnan() and gradient[1] == 0
 
 
 @pytest.mark.parametrize("term", [Ball(), Simplex(), Box(0, 1), NuclearNorm(), GroupLasso()])

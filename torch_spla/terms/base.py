@@ -1,16 +1,30 @@
-"""The contract of a nonsmooth term."""
+"""`ProxTerm`, the interface of a nonsmooth term, and the base classes of the built-in terms."""
 
+import copy
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from .. import arguments
 from ..kernels.updates import Shrinkage, Step
 
-_PROBES = 4
-_NUDGE = 1 / 64  # of a velocity: short enough to cross few walls, long enough to beat rounding
+
+class _FiniteDifferences(NamedTuple):
+    """Constants of the numerical defaults in `ProxTerm`."""
+
+    precision_iterations: int = 4
+    # The prox step that estimates a subgradient is the variance divided by this.
+    prox_step_divisor: float = 100
+    # Fraction of the velocity over which a reflection is differentiated: small enough to cross few
+    # boundaries, and large enough to exceed rounding error.
+    velocity_fraction: float = 1 / 64
+
+
+_DIFFERENCES = _FiniteDifferences()
+_Swept = TypeVar("_Swept", bound="SweptTerm")
 
 
 def map_chains(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
@@ -23,108 +37,210 @@ def map_chains(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     return torch.stack([torch.as_tensor(function(chain)) for chain in x.contiguous()])
 
 
-def log_where_positive(strength: Any, x: Tensor) -> Tensor:
-    """0 for a strength of 0, which leaves a flat direction."""
-    strength = strength + x.new_zeros(())
-    return strength.where(strength > 0, 1).log()
+def log_where_positive(strength: float | Tensor, x: Tensor) -> Tensor:
+    """log(strength), or 0 where the strength is 0: a normaliser leaves flat directions out."""
+    value = strength + x.new_zeros(())
+    return value.where(value > 0, 1).log()
 
 
 class ProxTerm(nn.Module):
-    """A term G of the potential that the sampler handles by its proximal operator.
+    """A term G of the potential that the sampler handles by its proximal operator:
 
-    A subclass defines two methods, both for one chain:
+        prox(x, step) = argmin_z step * g(z, xi) + |z - x|^2 / 2,  where G = E[g(., xi)]
 
-    - `forward(x)`: the value G(x), a scalar.
-    - `prox(x, step)`: argmin_z step * g(z, xi) + |z - x|^2 / 2 as a new tensor, where the mean of
-      g(., xi) over xi is G. Whatever it draws with torch comes from the sampler's seeded stream.
+    This is a nonsmooth term of the Stochastic Proximal Langevin Algorithm, SPLA (Salim, Kovalev
+    and Richtárik, 2019). A deterministic term has no xi, and g = G.
 
-    The indicator of a convex set also sets `constraint = True`; its `prox` is the projection.
-    A sum whose `prox` applies the exact prox of each of its parts in turn sets `split = True`.
-    A stochastic term may define `subgradient(x)`, one of g(., xi), for `Subgradient` to use.
-    A Lipschitz term may define `second_moments(x)`, for `theory.term_constant` to use.
-    A prior may define `log_normaliser(x)`, for a Pyro `factor` with `normalized=True` to use.
-    The other methods serve many chains at once, on a leading dimension, and have defaults.
+    A subclass defines `forward` and `prox`, both for one chain. It may also define:
+
+    - `subgradient(x)`, a subgradient of g(., xi), which `Subgradient` uses for a stochastic term.
+    - `second_moments(x)` if it is Lipschitz, which `theory.term_constant` uses.
+    - `log_normaliser(x)` if it is a prior, which a Pyro `factor` with `normalized=True` uses.
+
+    The other methods have defaults. Those with `chains` in their name take all chains at once, as
+    `[chains, *shape]`, and those that end in an underscore work in place.
+
+    Attributes:
+        constraint: True for the indicator of a convex set, whose `prox` is the projection.
+        split: True for a sum whose `prox` applies the exact prox of each of its parts in turn.
+        stochastic: False if `prox` draws no random numbers, so the sampler need not seed torch.
+        step_share: factor on the step size that adaptation would choose for a smooth potential.
+            It is below 1 because kinks increase the discretisation bias.
+
+    Example:
+        >>> import torch
+        >>> from torch_spla import ProxTerm
+        >>> class PositivePart(ProxTerm):
+        ...     def forward(self, x):
+        ...         return x.relu().sum()
+        ...
+        ...     def prox(self, x, step):
+        ...         return x - x.clamp(0, step)
+        >>> PositivePart().prox(torch.tensor([-1.0, 0.25, 2.0]), 0.5).tolist()
+        [-1.0, 0.0, 1.5]
     """
 
     constraint: bool = False
     split: bool = False
-    stochastic: bool = True  # False spares the sampler seeding torch's generator around `prox`
-    step_share: float = 0.25  # of the step that tuning gives a smooth potential: kinks bias it
+    stochastic: bool = True
+    step_share: float = 0.25
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
-        # Who overrides a built-in term's two methods must not be bypassed by its fast paths.
+        # A subclass that overrides `forward` or `prox` is a different term. The fast paths and
+        # closed forms that it would inherit are wrong for it, so they revert to the defaults.
         own = vars(cls)
+        stale: list[str] = []
         if "prox" in own and "prox_chains_" not in own:
-            for name in ("prox_chains_", "reflect_chains_", "usable_step", "shrinkage"):
-                if name not in own:
-                    setattr(cls, name, vars(ProxTerm)[name])
+            stale += ["prox_chains_", "reflect_chains_", "usable_step", "shrinkage"]
             cls.stochastic = own.get("stochastic", True)
-        if "forward" in own and "subgradient_chains" not in own:
-            cls.subgradient_chains = ProxTerm.subgradient_chains  # type: ignore[method-assign]
-        for name in ("log_normaliser", "precision"):
-            if "forward" in own and name not in own:
+        if "forward" in own:
+            stale += ["subgradient_chains", "log_normaliser", "precision"]
+        if "forward" in own or "prox" in own:
+            stale += ["second_moments"]
+        for name in stale:
+            if name not in own:
                 setattr(cls, name, vars(ProxTerm)[name])
-        if ("forward" in own or "prox" in own) and "second_moments" not in own:
-            cls.second_moments = ProxTerm.second_moments  # type: ignore[method-assign]
 
     def forward(self, x: Tensor) -> Tensor:
+        """Evaluate the term.
+
+        Args:
+            x: one chain's tensor.
+
+        Returns:
+            The scalar G(x).
+
+        Raises:
+            NotImplementedError: if the subclass does not define it.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
 
     def prox(self, x: Tensor, step: float) -> Tensor:
+        """Apply the proximal operator, leaving `x` unchanged.
+
+        Random numbers that it draws with torch come from the sampler's seeded stream.
+
+        Args:
+            x: one chain's tensor.
+            step: the step size, at least 0.
+
+        Returns:
+            argmin_z step * g(z, xi) + |z - x|^2 / 2, as a new tensor.
+
+        Raises:
+            NotImplementedError: if the subclass does not define it.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define prox(x, step)")
 
     def check_shape(self, shape: torch.Size) -> None:
-        """Raise ValueError if the term cannot act on a tensor of this shape."""
+        """Check that the term can act on a tensor. The default accepts any shape.
+
+        Args:
+            shape: the shape of one chain's tensor.
+
+        Raises:
+            ValueError: if the term cannot act on that shape.
+        """
 
     def second_moments(self, x: Tensor) -> Tensor | float:
-        """A bound on E|subgradient of g(., xi)|^2 over all points shaped like `x`.
+        """Bound E|subgradient of g(., xi)|^2 over all points shaped like `x`.
 
-        That is the squared Lipschitz constant if nothing is random. A split term gives one for
-        each part. The parts' xi must be independent, of other terms' and from step to step too.
+        The xi of each part must be independent of other parts', other terms' and other steps'.
+
+        Args:
+            x: one chain's tensor.
+
+        Returns:
+            The bound, which is the squared Lipschitz constant if nothing is random. A split term
+            returns one for each part.
+
+        Raises:
+            ValueError: if no bound is known, which is the default.
         """
         raise ValueError("it is not known to be Lipschitz. If it is, define second_moments(x)")
 
     def log_normaliser(self, x: Tensor) -> Tensor:
-        """log of the integral of exp(-G) over tensors shaped like `x`, up to a constant.
+        """Compute the log normalising constant of exp(-G), up to an additive constant.
 
-        Directions along which G is flat are left out.
+        Args:
+            x: one chain's tensor.
+
+        Returns:
+            The log of the integral over tensors shaped like `x`, leaving out the directions along
+            which G is flat.
+
+        Raises:
+            NotImplementedError: if it has no closed form, which is the default.
         """
         raise NotImplementedError("it has no closed form. If it has one, define log_normaliser(x)")
 
     def follow(self, x: Tensor) -> None:
-        """Move the term's buffers to the device of `x`, so that no step has to copy them."""
+        """Move the term's buffers to the device of `x`, so that no step has to copy them.
+
+        Args:
+            x: a tensor that the term will act on.
+        """
         self.to(x.device, torch.float32 if x.device.type == "mps" else None)
 
     def shrinkage(self, x: Tensor) -> Shrinkage | None:
-        """The term in a form that can join the pass that adds the noise, if it has one."""
+        """Express the term as an elastic net, which the update kernel can fuse with the noise.
+
+        Args:
+            x: a tensor that the term acts on, for its dtype and device.
+
+        Returns:
+            The coefficients, or None if the term has no such form.
+        """
         return None
 
     def precision(self, x: Tensor) -> Step:
-        """Roughly one over the variance that the term alone gives each element of the chains `x`.
+        """Estimate the inverse variance of each element under exp(-G) alone.
 
-        At its own law that is the mean square of its slope, which is probed at that scale.
+        The default estimates the Fisher information, the mean squared gradient. It iterates to a
+        fixed point, since the gradient must be probed at the scale that is being estimated.
+
+        Args:
+            x: the chains, `[chains, *shape]`.
+
+        Returns:
+            A number, or a tensor that broadcasts to one chain. The default for a constraint is 0.
         """
         if self.constraint:
             return 0.0
-        spread, generator = x.new_ones(()), torch.Generator().manual_seed(0)
-        for _ in range(_PROBES):
+        sd, generator = x.new_ones(()), torch.Generator().manual_seed(0)
+        for _ in range(_DIFFERENCES.precision_iterations):
             noise = torch.randn(x.shape[1:], generator=generator, device="cpu").to(x)
-            slope = self.subgradient_chains(x[:1] + spread * noise)
-            if slope.isnan().any():  # autograd cannot tell, but the prox can
-                point, step = x[:1] + spread * noise, float(spread) ** 2 / 100
+            gradient = self.subgradient_chains(x[:1] + sd * noise)
+            if gradient.isnan().any():  # no autograd: use the Moreau envelope's gradient
+                point, step = x[:1] + sd * noise, float(sd) ** 2 / _DIFFERENCES.prox_step_divisor
                 self.prox_chains_(moved := point.clone(), step)
-                slope = (point - moved) / step
-            found = slope.square().mean()
-            spread = (spread * found.rsqrt()).sqrt().where(found > 0, spread)
-        return float(found)
+                gradient = (point - moved) / step
+            mean_square = gradient.square().mean()
+            sd = (sd * mean_square.rsqrt()).sqrt().where(mean_square > 0, sd)
+        return float(mean_square)
 
     def usable_step(self, step: Tensor) -> Step:
-        """The largest step sizes under `step`, one per element, that `prox_chains_` can take."""
+        """Reduce elementwise step sizes to a form that `prox_chains_` supports.
+
+        Args:
+            step: a step size for each element of one chain.
+
+        Returns:
+            The largest supported step sizes that do not exceed `step`. By default, its minimum.
+        """
         return float(step.min())
 
     def prox_chains_(self, x: Tensor, step: Step) -> None:
-        """The prox of each chain, in place. `step` is a number, or came from `usable_step`."""
+        """Apply the prox to each chain, in place.
+
+        Args:
+            x: the chains, `[chains, *shape]`.
+            step: a number, or what `usable_step` returned.
+
+        Raises:
+            ValueError: if `prox` returns another shape than it was given.
+        """
         size = float(step)
         moved = map_chains(lambda chain: self.prox(chain, size), x)
         if moved.shape != x.shape:
@@ -135,7 +251,14 @@ class ProxTerm(nn.Module):
         x.copy_(moved)
 
     def subgradient_chains(self, x: Tensor) -> Tensor:
-        """A subgradient of G at each chain, or an unbiased estimate of one; NaN where unknown."""
+        """Compute a subgradient of G at each chain, by default with autograd.
+
+        Args:
+            x: the chains, `[chains, *shape]`.
+
+        Returns:
+            The subgradient or an unbiased estimate of it, shaped like `x`. NaN where unknown.
+        """
         if not self.constraint:
             with torch.enable_grad():
                 leaf = x.detach().requires_grad_()
@@ -146,34 +269,56 @@ class ProxTerm(nn.Module):
         return torch.full_like(x, torch.nan)
 
     def sampled_subgradient_chains(self, x: Tensor) -> Tensor:
-        """A subgradient of g(., xi) at each chain, xi being drawn as `prox` would draw it."""
+        """Compute a subgradient of g(., xi) at each chain, drawing xi as `prox` would.
+
+        Args:
+            x: the chains, `[chains, *shape]`.
+
+        Returns:
+            The subgradient, shaped like `x`.
+        """
         if hasattr(self, "subgradient"):
             return map_chains(self.subgradient, x)  # type: ignore[arg-type]
         return self.subgradient_chains(x)
 
     def reflect_chains_(self, x: Tensor, velocity: Tensor | None, step: Step) -> None:
-        """For a constraint: mirror each chain that is outside into the set, with its velocity."""
+        """Reflect the chains that violate a constraint back into its set, in place.
 
-        def outward(point: Tensor) -> Tensor:
+        The default maps x to 2 * projection(x) - x. Unadjusted samplers use this; HMC needs the
+        reversible reflections of `reflective_hmc`.
+
+        Args:
+            x: the chains, `[chains, *shape]`.
+            velocity: shaped like `x` and reflected with it, or None without momentum.
+            step: a number, or what `usable_step` returned.
+        """
+
+        def residual(point: Tensor) -> Tensor:
             inside = point.clone()
             self.prox_chains_(inside, step)
             return point - inside
 
-        beyond = outward(x)
+        excess = residual(x)
         if velocity is not None:
-            # The mirror's derivative, so that each wall that was crossed turns its own part.
-            turn = outward(x + _NUDGE * velocity) - beyond
-            velocity.sub_(turn, alpha=2 / _NUDGE)
-        x.sub_(beyond, alpha=2)
-        self.prox_chains_(x, step)  # a mirror image can overshoot a thin set
+            # The Jacobian of the reflection, applied to the velocity by a finite difference. Each
+            # face that was crossed then reverses its own component.
+            fraction = _DIFFERENCES.velocity_fraction
+            change = residual(x + fraction * velocity) - excess
+            velocity.sub_(change, alpha=2 / fraction)
+        x.sub_(excess, alpha=2)
+        self.prox_chains_(x, step)  # the reflected point can lie past the far side of a thin set
 
     def reversed(self) -> "ProxTerm":
-        """The same term with its parts, if it has any, applied in the opposite order."""
+        """Reverse the order in which a split term applies its parts.
+
+        Returns:
+            A term that shares this one's buffers. By default, this term itself.
+        """
         return self
 
 
 class ChainTerm(ProxTerm):
-    """A built-in term: it defines `prox_chains_`, and `prox` follows from that."""
+    """Base of the built-in terms, which define `prox_chains_` and inherit `prox`."""
 
     stochastic = False
 
@@ -181,33 +326,62 @@ class ChainTerm(ProxTerm):
         raise NotImplementedError
 
     def keep(self, name: str, value: Tensor) -> None:
-        """Hold a setting: as a float if it is one plain number, and else as a buffer.
+        """Store a setting: as a float if it is one plain number, and otherwise as a buffer.
 
-        A tensor that autograd or `vmap` follows stays one: it may be a Pyro model's latent.
+        A tensor that autograd or `vmap` tracks stays a tensor, as it may be a Pyro latent variable.
+
+        Args:
+            name: the attribute to set.
+            value: the validated setting.
         """
         if value.dim() == 0 and not value.requires_grad and arguments.has_values(value):
             setattr(self, name, float(value))
         else:
             self.register_buffer(name, value, persistent=False)
 
-    def keep_number(self, name: str, value: Any, *, positive: bool = False) -> None:
-        """Check and `keep` a setting that is one number, at least 0 or above 0."""
+    def keep_number(self, name: str, value: ArrayLike, *, positive: bool = False) -> None:
+        """Validate and `keep` a setting that must be one number, at least 0.
+
+        Args:
+            name: the attribute to set, and the argument that errors name.
+            value: what the user passed.
+            positive: whether to refuse 0.
+
+        Raises:
+            ValueError: if it is not one finite number in that range.
+        """
         number = arguments.weights(name, value, positive=positive)
         if number.numel() != 1:
             raise ValueError(f"{name} must be one number, got shape {list(number.shape)}")
         self.keep(name, number.reshape(()))
 
-    def setting(self, name: str, x: Tensor) -> Any:
-        """What `keep` holds, in the dtype of `x`, and moved for good to its device."""
+    def setting(self, name: str, x: Tensor) -> float | Tensor:
+        """Read a setting that `keep` stored.
+
+        Args:
+            name: its attribute.
+            x: the tensor that it will be combined with.
+
+        Returns:
+            A float, or a tensor with the dtype and device of `x`.
+        """
         value = getattr(self, name)
         return self.beside(name, x).to(x.dtype) if isinstance(value, Tensor) else value
 
-    def _homogeneous(self, x: Tensor, dimensions: Any) -> Tensor:
-        """The log normaliser of lam times a seminorm that is flat in all but `dimensions`."""
-        return -(dimensions * log_where_positive(self.setting("lam", x), x)).sum()
+    def _seminorm_log_normaliser(self, x: Tensor, rank: int | Tensor) -> Tensor:
+        """The log normaliser of lam times a seminorm that grows along `rank` dimensions."""
+        return -(rank * log_where_positive(self.setting("lam", x), x)).sum()
 
     def beside(self, name: str, x: Tensor) -> Tensor:
-        """A buffer, moved for good to the device of `x`, which may lack the buffer's precision."""
+        """Read a buffer on the device of `x`, moving it there permanently on first use.
+
+        Args:
+            name: its attribute.
+            x: the tensor that it will be combined with.
+
+        Returns:
+            The buffer. A move also casts floats to the dtype of `x`, as a device may lack float64.
+        """
         value = getattr(self, name)
         if value.device != x.device:
             dtype = x.dtype if value.is_floating_point() else value.dtype
@@ -222,7 +396,7 @@ class ChainTerm(ProxTerm):
             self._own_prox_chains_(moved[None], size)
         return moved
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         # Kept under a second name, so that a subclass's own `prox` can call `super().prox`.
         if "prox_chains_" in vars(cls):
             cls._own_prox_chains_ = cls.prox_chains_
@@ -231,13 +405,31 @@ class ChainTerm(ProxTerm):
     _own_prox_chains_ = prox_chains_
 
 
-def require_term(term: Any) -> ProxTerm:
+class SweptTerm(ChainTerm):
+    """A sum whose prox sweeps over its parts, applying the exact prox of each in turn."""
+
+    split = True
+    _back: bool  # whether the sweep runs backwards
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._back = False
+
+    def reversed(self: _Swept) -> _Swept:
+        twin = copy.copy(self)
+        twin._back = not self._back
+        return twin
+
+
+def require_term(term: object) -> ProxTerm:
+    """Return `term`, or raise TypeError if it is not a `ProxTerm`."""
     if not isinstance(term, ProxTerm):
         raise TypeError(f"a term must be an instance of ProxTerm, got {term!r}")
     return term
 
 
 def require_fit(term: ProxTerm, name: str, shape: torch.Size) -> ProxTerm:
+    """Return `term`, or raise a ValueError that names the site on which it cannot act."""
     try:
         term.check_shape(shape)
     except ValueError as error:
@@ -245,9 +437,10 @@ def require_fit(term: ProxTerm, name: str, shape: torch.Size) -> ProxTerm:
     return term
 
 
-def term_list(terms: Any) -> list[ProxTerm]:
+def term_list(terms: ProxTerm | Iterable[ProxTerm] | None) -> list[ProxTerm]:
     """One term, several or None, as a list."""
     if terms is None:
         return []
-    several = isinstance(terms, Iterable) and not isinstance(terms, ProxTerm)
-    return [require_term(term) for term in (terms if several else [terms])]
+    if isinstance(terms, ProxTerm) or not isinstance(terms, Iterable):
+        return [require_term(terms)]
+    return [require_term(term) for term in terms]

@@ -1,10 +1,10 @@
-"""A test of a term's prox against its value."""
+"""`check_prox`: a numerical test of a term's prox against its value."""
 
 import copy
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,10 +13,16 @@ from .. import arguments
 from ..kernels.randomness import seeded
 from .base import ProxTerm, require_term
 
-_SCALES = (1.0, 0.1, 10.0)  # of the points, as multiples of `scale`
-_STEPS = (0.3, 0.01, 3.0, 30.0)
-_REPEATS = 200  # draws of a stochastic prox in one average
-_STANDARD_ERRORS = 6.0
+
+class _CheckOptions(NamedTuple):
+    scales: tuple[float, ...] = (1.0, 0.1, 10.0)  # sds of the points, as multiples of `scale`
+    steps: tuple[float, ...] = (0.3, 0.01, 3.0, 30.0)
+    repeats: int = 200  # draws of a stochastic prox in one average
+    standard_errors: float = 6.0  # Monte Carlo error allowed in that average
+    rounding: float = 300  # rounding error allowed in an inequality, in machine epsilons
+
+
+_OPTIONS = _CheckOptions()
 
 
 def check_prox(
@@ -27,7 +33,7 @@ def check_prox(
     trials: int = 12,
     seed: int = 0,
     dtype: torch.dtype = torch.float64,
-    device: Any = "cpu",
+    device: torch.device | str | int = "cpu",
 ) -> None:
     """Raise AssertionError unless `term.prox` is the prox of the convex function `term(x)`.
 
@@ -41,9 +47,26 @@ def check_prox(
     The term's state and torch's generators are left as they were.
 
     Args:
-        shape: of the tensor that the term acts on.
+        term: the term to test.
+        shape: the shape of the tensor that the term acts on.
         scale: points are normal, with standard deviations from a tenth to ten times this.
-        trials: how many points.
+        trials: the number of points.
+        seed: fixes the points, and what a stochastic prox draws.
+        dtype: torch.float32 or torch.float64.
+        device: the device of the points.
+
+    Raises:
+        AssertionError: if a property fails. The message names it.
+        TypeError: if `term` is not a `ProxTerm`, or another argument has the wrong type.
+        ValueError: if the term cannot act on `shape`, or an argument is out of range.
+
+    Example:
+        >>> from torch_spla import L1, FunctionTerm, check_prox
+        >>> check_prox(L1(0.5), (3, 4), trials=3)
+        >>> wrong = FunctionTerm(lambda x: x.square().sum(), lambda x, step: x / (1 + step))
+        >>> check_prox(wrong, 3)  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        AssertionError: FunctionTerm: prox is not optimal at step 0.3: ...
     """
     sizes = shape if isinstance(shape, Sequence) else [shape]
     shape = torch.Size(arguments.count("shape", size) for size in sizes)
@@ -52,15 +75,17 @@ def check_prox(
     trials = arguments.count("trials", trials)
     if dtype not in (torch.float32, torch.float64):
         raise ValueError(f"dtype must be torch.float32 or torch.float64, got {dtype}")
-    check = _Check(term, dtype)
+    check = _ProxCheck(term, dtype)
     with seeded(arguments.count("seed", seed, 0), torch.device(device)), torch.no_grad():
-        settings = zip(range(trials), itertools.cycle(_SCALES), itertools.cycle(_STEPS))
+        settings = zip(
+            range(trials), itertools.cycle(_OPTIONS.scales), itertools.cycle(_OPTIONS.steps)
+        )
         for trial, size, step in settings:
             x = torch.randn(shape, dtype=dtype, device=device) * (size * scale)
             check.non_expansive(x, step)
             if check.is_random(x, step):
-                if trial < len(_SCALES):  # each costs hundreds of calls
-                    check.optimal_in_the_limit(x, _REPEATS)
+                if trial < len(_OPTIONS.scales):  # each costs hundreds of calls
+                    check.optimal_in_the_limit(x, _OPTIONS.repeats)
             elif term.split:
                 check.optimal_in_the_limit(x, 1)
             else:
@@ -75,12 +100,14 @@ def _new_seed() -> int:
     return arguments.seed(None)
 
 
-class _Check:
+class _ProxCheck:
+    """The properties that `check_prox` tests, each at one point."""
+
     def __init__(self, term: ProxTerm, dtype: torch.dtype) -> None:
         self.term, self.eps = term, torch.finfo(dtype).eps
         self.state = copy.deepcopy(term.state_dict())
 
-    def require(self, holds: Any, fault: str) -> None:
+    def require(self, holds: bool | Tensor, fault: str) -> None:
         if not holds:
             raise AssertionError(f"{type(self.term).__name__}: {fault}")
 
@@ -95,7 +122,7 @@ class _Check:
             with seeded(seed, x.device):
                 p = self.term.prox(given, step)
         finally:
-            if self.state:  # a stream stays at one batch, which its value is of too
+            if self.state:  # rewind a stream, so that the prox and the value use one batch
                 self.term.load_state_dict(self.state)
         alike = isinstance(p, Tensor) and (p.shape, p.dtype) == (x.shape, x.dtype)
         self.require(alike, "prox must return a tensor with the shape and dtype of x")
@@ -107,7 +134,7 @@ class _Check:
         if not self.term.stochastic:
             return False
         first = self.prox(x, step)
-        # Beyond rounding: a GPU's sums need not repeat exactly.
+        # Allow for rounding, because sums on a GPU are not deterministic.
         gaps = (_norm(first - self.prox(x, step, seed)) for seed in range(1, 17))
         return any(gap > 100 * self.eps * _norm(x) for gap in gaps)
 
@@ -124,6 +151,7 @@ class _Check:
             )
 
     def optimal(self, x: Tensor, step: float) -> None:
+        """Test the subgradient inequality at prox(x, step)."""
         p = self.prox(x, step)
         at_p = self.value(p)
         self.require(math.isfinite(at_p), f"the value is {at_p} at a point that prox returned")
@@ -131,18 +159,18 @@ class _Check:
         # An iterative prox states its duality gap, relative to the value, as `tolerance`.
         gap = getattr(self.term, "tolerance", 0.0)
         allowed = gap and gap * step * self.value(x)
-        for z in self._rivals(x, p, step):
-            gain = float(((x - p) * (z - p)).sum()) - step * (self.value(z) - at_p)
-            rounding = 300 * self.eps * (size * (size + _norm(z)) + step * abs(at_p))
+        for z in self._comparison_points(x, p, step):
+            violation = float(((x - p) * (z - p)).sum()) - step * (self.value(z) - at_p)
+            rounding = _OPTIONS.rounding * self.eps * (size * (size + _norm(z)) + step * abs(at_p))
             self.require(
-                not gain > rounding + allowed,
+                not violation > rounding + allowed,
                 f"prox is not optimal at step {step:g}: (x - prox) / step is no subgradient of the "
-                f"value at prox, by {gain / step:.3g} at a distance of {_norm(z - p):.3g}. If it "
-                "applies the proxes of several parts in turn, set split = True.",
+                f"value at prox, by {violation / step:.3g} at a distance of {_norm(z - p):.3g}. "
+                "If it applies the proxes of several parts in turn, set split = True.",
             )
 
-    def _rivals(self, x: Tensor, p: Tensor, step: float) -> Iterator[Tensor]:
-        """Points about `p`. Those towards other results of the prox stay in a thin set."""
+    def _comparison_points(self, x: Tensor, p: Tensor, step: float) -> Iterator[Tensor]:
+        """Points z near `p`. Some lie towards other outputs of the prox, to stay in a thin set."""
         noise = [x.abs().mean() * torch.randn_like(x) for _ in range(4)]
         single = torch.zeros_like(x)
         single.view(-1)[int(torch.randint(x.numel(), ()))] = x.abs().mean()
@@ -152,7 +180,7 @@ class _Check:
                 yield p + length * direction
 
     def _small_step(self, x: Tensor) -> float:
-        """One that moves `x` by the root of the precision: above rounding, and past few kinks."""
+        """A step size that moves `x` by sqrt(eps) * |x|: above rounding, but across few kinks."""
         step, wanted = self.eps**0.5, self.eps**0.5 * _norm(x)
         for _ in range(2):
             moved = max(_norm(x - self.prox(x, step, seed)) for seed in range(4))
@@ -160,26 +188,29 @@ class _Check:
         return step
 
     def optimal_in_the_limit(self, x: Tensor, repeats: int) -> None:
+        """Test that the mean of (x - prox) / step is a subgradient at `x`, for a small step."""
         step = self._small_step(x)
 
-        def slopes() -> Iterator[Tensor]:
+        def gradients() -> Iterator[Tensor]:
             return ((x - self.prox(x, step, _new_seed())).double() / step for _ in range(repeats))
 
-        # From draws of its own, as a direction chosen by the noise would exaggerate that noise.
-        pilot = sum(slopes(), torch.zeros_like(x)) / repeats
-        lines = [line for line in (pilot, x, *torch.randn(4, *x.shape).to(x)) if _norm(line)]
-        units = torch.stack([line.double().flatten() / _norm(line) for line in lines])
-        along = torch.stack([units @ slope.flatten() for slope in slopes()])
-        error = _STANDARD_ERRORS * along.std(0) / repeats**0.5 if repeats > 1 else 0 * along[0]
+        # Choose the direction from separate draws. Reusing them would bias the test.
+        pilot = sum(gradients(), torch.zeros_like(x)) / repeats
+        directions = [line for line in (pilot, x, *torch.randn(4, *x.shape).to(x)) if _norm(line)]
+        units = torch.stack([line.double().flatten() / _norm(line) for line in directions])
+        along = torch.stack([units @ gradient.flatten() for gradient in gradients()])
+        error = (
+            _OPTIONS.standard_errors * along.std(0) / repeats**0.5 if repeats > 1 else 0 * along[0]
+        )
         slack = error + self.eps**0.25 * _norm(pilot)
         at_x = self.value(x)
         self.require(math.isfinite(at_x), "a split or stochastic prox needs a finite value")
-        for unit, slope, allowed in zip(units, along.mean(0), slack, strict=True):
+        for unit, derivative, allowed in zip(units, along.mean(0), slack, strict=True):
             for length in (share * _norm(x) for share in (1.0, -1.0, 0.01, -0.01)):
                 at_z = self.value(x + length * unit.view(x.shape).to(x))
-                rounding = 300 * self.eps * (abs(at_x) + abs(at_z))
+                rounding = _OPTIONS.rounding * self.eps * (abs(at_x) + abs(at_z))
                 self.require(
-                    at_z - at_x >= length * slope - abs(length) * allowed - rounding,
+                    at_z - at_x >= length * derivative - abs(length) * allowed - rounding,
                     f"prox is not optimal for a small step: along one line (x - prox) / step is "
-                    f"{slope:.4g}, but the slope of the value is {(at_z - at_x) / length:.4g}",
+                    f"{derivative:.4g}, but the slope of the value is {(at_z - at_x) / length:.4g}",
                 )

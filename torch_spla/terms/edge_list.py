@@ -1,9 +1,10 @@
-"""From an `edge_index` as users list it to each undirected edge once."""
+"""Validates an `edge_index`, and reduces it to a list with each undirected edge once."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .. import arguments
@@ -19,11 +20,14 @@ _OTHER_FORMS = (
 
 
 class UnequalCopies(ValueError):
-    """A caller that takes `reduce` adds that remedy."""
+    """Copies of an edge differ in weight. A caller with a `reduce` argument suggests using it."""
 
 
 class EdgeList(NamedTuple):
-    """Distinct edges on the CPU, grouped into the matchings that `matchings` bounds."""
+    """Distinct edges on the CPU, ordered into matchings: runs of edges that share no node.
+
+    Matching k is the edges from `matchings[k]` up to `matchings[k + 1]`.
+    """
 
     source: Tensor
     target: Tensor
@@ -33,9 +37,9 @@ class EdgeList(NamedTuple):
     num_nodes: int
 
 
-def checked_pairs(edge_index: Any, num_nodes: int | None) -> tuple[np.ndarray, int]:
+def checked_pairs(edge_index: object, num_nodes: int | None) -> tuple[np.ndarray, int]:
     """`edge_index` as an integer array `[2, E]`, and the least number of nodes that it needs."""
-    if edge_index is None:  # what an edgeless Data holds
+    if edge_index is None:  # a PyG Data without edges
         return np.empty((2, 0), np.int64), 0
     if hasattr(edge_index, "as_tensor"):  # PyG's EdgeIndex has no storage of its own
         edge_index = edge_index.as_tensor()
@@ -66,7 +70,8 @@ def checked_pairs(edge_index: Any, num_nodes: int | None) -> tuple[np.ndarray, i
     return pairs, high + 1
 
 
-def checked_weight(edge_weight: Any, num_listed: int) -> np.ndarray | None:
+def checked_weight(edge_weight: ArrayLike | None, num_listed: int) -> np.ndarray | None:
+    """One non-negative weight for each listed edge, in float32 unless given in float64."""
     if edge_weight is None:
         return None
     weight = arguments.weights("edge_weight", edge_weight)
@@ -79,12 +84,15 @@ def checked_weight(edge_weight: Any, num_listed: int) -> np.ndarray | None:
     return (weight if weight.dtype == torch.float64 else weight.float()).numpy()
 
 
-def _merge_copies(keys: np.ndarray, weight: np.ndarray, starts: np.ndarray, how: str | None) -> Any:
+def _merge_copies(
+    keys: np.ndarray, weight: np.ndarray, starts: np.ndarray, reduce: str | None
+) -> np.ndarray:
+    """One weight for each run of equal `keys`. The runs begin at `starts`."""
     if not len(keys):
         return weight
-    if how is not None:
-        merged = _REDUCERS[how].reduceat(weight, starts)
-        return merged / np.diff(starts, append=len(keys)) if how == "mean" else merged
+    if reduce is not None:
+        merged = _REDUCERS[reduce].reduceat(weight, starts)
+        return merged / np.diff(starts, append=len(keys)) if reduce == "mean" else merged
     low, high = np.minimum.reduceat(weight, starts), np.maximum.reduceat(weight, starts)
     unequal = np.flatnonzero(high - low > 1e-6 * high)
     if len(unequal):
@@ -105,14 +113,14 @@ def pair_keys(pairs: np.ndarray) -> np.ndarray:
     return keys
 
 
-def checked_order(order: Any) -> int:
+def checked_order(order: int) -> int:
     if arguments.count("order", order, 0) > 2:
         raise ValueError(f"order must be 0, 1 or 2, got {order}")
     return int(order)
 
 
-def weigh_by_graph(graph: Graph, lam: Any, order: int) -> tuple[Any, Any]:
-    """`lam` and the edges' weights, with a `lam` for each graph of a `Batch` moved into those."""
+def weigh_by_graph(graph: Graph, lam: ArrayLike, order: int) -> tuple[ArrayLike, ArrayLike | None]:
+    """Return `lam` and the edge weights. A `lam` for each graph of a `Batch` joins the weights."""
     strengths = arguments.weights("lam", lam)
     if strengths.numel() == 1:
         return lam, graph.edge_weight
@@ -136,9 +144,9 @@ def distinct_pairs(
     if reduce is not None and reduce not in _REDUCERS:
         raise ValueError(f"reduce must be None or one of {sorted(_REDUCERS)}, got {reduce!r}")
     keys = pair_keys(pairs)
-    proper = pairs[0] != pairs[1]
-    if not proper.all():
-        keys, weight = keys[proper], None if weight is None else weight[proper]
+    not_loop = pairs[0] != pairs[1]
+    if not not_loop.all():
+        keys, weight = keys[not_loop], None if weight is None else weight[not_loop]
     if weight is None:
         keys.sort()
     else:
@@ -155,9 +163,12 @@ def distinct_pairs(
 
 
 def distinct_edges(
-    edge_index: Any, edge_weight: Any, num_nodes: int | None, reduce: str | None = None
+    edge_index: object,
+    edge_weight: ArrayLike | None,
+    num_nodes: int | None,
+    reduce: str | None = None,
 ) -> tuple[Edges, int]:
-    """Checked and sorted, on the CPU; and the least number of nodes that they need."""
+    """The validated, sorted edges on the CPU, and the least number of nodes that they need."""
     pairs, needed = checked_pairs(edge_index, num_nodes)
     weight = checked_weight(edge_weight, pairs.shape[1])
     *ends, weight = distinct_pairs(pairs, weight, reduce)
@@ -166,11 +177,12 @@ def distinct_edges(
 
 
 def edge_list(
-    edge_index: Any,
-    edge_weight: Any = None,
+    edge_index: object,
+    edge_weight: ArrayLike | None = None,
     num_nodes: int | None = None,
     reduce: str | None = None,
 ) -> EdgeList:
+    """The distinct edges, in the order in which a sweep visits them."""
     edges, needed = distinct_edges(edge_index, edge_weight, num_nodes, reduce)
     order, matchings, degree = order_by_matching(edges, needed)
     return EdgeList(

@@ -1,4 +1,4 @@
-"""The prox of the whole of total variation, which is solved for on the CPU."""
+"""The exact prox of total variation (`method="exact"`), by iterative solvers on the CPU."""
 
 import warnings
 
@@ -21,7 +21,10 @@ def solve_(
     tolerance: float,
     max_iterations: int,
 ) -> None:
-    """On `rows[nodes, features, chains]`."""
+    """Apply the prox to `rows[nodes, features, chains]` in place, and warn if unconverged.
+
+    `higher` is the difference operator of order 1 or 2, or None at order 0.
+    """
     steps = np.full(len(rows), step.cpu().numpy() if isinstance(step, Tensor) else step, float)
     edges = edges.cpu()
     matrix = None if higher is None else edges.scale * higher.matrix(len(rows))

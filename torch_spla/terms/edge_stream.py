@@ -1,8 +1,7 @@
-"""Mini-batches of edges from a loader, weighted so that on average they are the whole graph."""
+"""Mini-batches of edges from a loader, weighted to average to the whole graph."""
 
 import warnings
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,27 +11,29 @@ from ..errors import SamplingWarning
 from .edge_list import EdgeList, checked_pairs, pair_keys
 from .stream import Stream
 
-_PATIENCE = 50  # an edge is missed once the average edge has come this many times
+# Edges that never appeared are reported once the average edge has appeared this many times.
+_VISITS_BEFORE_WARNING = 50
 
 
-def _listed_edges(batch: Any) -> int:
+# A pickled `Stream` refers to this function by name.
+def _listed_edges(batch: object) -> int:
     return checked_pairs(getattr(batch, "edge_index", batch), None)[0].shape[1]
 
 
 class EdgeStream(nn.Module):
-    """An edge in a batch is weighted by one over the share of batches that have held it so far.
+    """Weights each edge by the inverse of its inclusion frequency in the batches so far.
 
-    So the loader may favour some edges, drop those between its parts, or list an edge twice.
+    The loader may therefore favour some edges, drop those between its parts, or list an edge twice.
     """
 
-    def __init__(self, batches: Iterable[Any], graph: EdgeList) -> None:
+    def __init__(self, batches: Iterable[object], graph: EdgeList) -> None:
         super().__init__()
         self.stream = Stream(batches, len(graph.source), _listed_edges)
         keys = pair_keys(np.stack([graph.source.numpy(), graph.target.numpy()]))
         self._order = np.argsort(keys)
         self._keys, self._num_nodes = keys[self._order], graph.num_nodes
         self._weighted, self._warned = graph.weight is not None, False
-        # The last entry counts the batches. NumPy, so that it stays on the CPU with the loader.
+        # Appearances of each edge, then the number of batches. A NumPy array stays on the CPU.
         self._counts = np.zeros(len(keys) + 1, np.int64)
 
     def get_extra_state(self) -> Tensor:
@@ -43,7 +44,9 @@ class EdgeStream(nn.Module):
             raise ValueError(f"the state has {len(state) - 1} edges, not {len(self._keys)}")
         self._counts = state.cpu().numpy().copy()
 
-    def _global_pairs(self, batch: Any) -> np.ndarray:
+    def _next_pairs(self) -> np.ndarray:
+        """The next batch's edges, with a PyG subgraph's local indices mapped to the graph's."""
+        batch = self.stream.peek().data
         n_id = getattr(batch, "n_id", None)
         edge_index = getattr(batch, "edge_index", batch)
         if n_id is not None:
@@ -57,11 +60,11 @@ class EdgeStream(nn.Module):
 
     def take(self) -> tuple[np.ndarray, np.ndarray]:
         """The next batch: its edges' sorted positions in the graph's list, and their weights."""
-        pairs = self._global_pairs(self.stream.peek().data)
+        pairs = self._next_pairs()
         keys = np.unique(pair_keys(pairs[:, pairs[0] != pairs[1]]))
         slots = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
         known = self._keys[slots] == keys
-        if not known.all() and not self._weighted:  # a weighted graph leaves out its zeros
+        if not known.all() and not self._weighted:  # edges of weight 0 are not in the list
             pair = divmod(int(keys[~known][0]), 2**32)
             raise ValueError(f"stream gave the edge {pair}, which edge_index does not have")
         self.stream.take()
@@ -72,10 +75,10 @@ class EdgeStream(nn.Module):
         return positions, self._counts[-1] / self._counts[positions]
 
     def _warn_of_missed_edges(self) -> None:
-        if self._warned or self._counts[-1] % _PATIENCE:
+        if self._warned or self._counts[-1] % _VISITS_BEFORE_WARNING:
             return
         counts = self._counts[:-1]
-        if counts.mean() >= _PATIENCE and (missed := int((counts == 0).sum())):
+        if counts.mean() >= _VISITS_BEFORE_WARNING and (missed := int((counts == 0).sum())):
             self._warned = True
             warnings.warn(
                 f"stream has never given {missed} of the {len(counts)} edges, so the target lacks "

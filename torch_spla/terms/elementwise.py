@@ -1,20 +1,20 @@
 """Priors that act on each element alone."""
 
 import math
-from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .. import arguments
 from ..kernels.updates import Shrinkage, Step, shrink_
 from .base import ChainTerm, log_where_positive
 
-_STIFFEST = 1e20  # times a step, it has to stay within float32
+_MAX_FUSED_L2 = 1e20  # the fused kernel multiplies l2 by the step size, in float32
 
 
 class ElementwiseTerm(ChainTerm):
-    """Its settings are numbers, or tensors that broadcast to the parameter."""
+    """A separable term, whose settings are numbers or tensors that broadcast to the parameter."""
 
     def usable_step(self, step: Tensor) -> Step:
         return step
@@ -29,16 +29,37 @@ class ElementwiseTerm(ChainTerm):
 
 
 class L1(ElementwiseTerm):
-    """G(x) = lam * sum weight * |x - center|: the Laplace prior of scale 1 / (lam * weight).
+    """The Laplace prior of the Bayesian lasso: G(x) = lam * sum weight * |x - center|.
 
-    Its prox is the soft threshold: x - clip(x - center, -t, t), with t = step * lam * weight.
+    Its prox is the soft threshold x - clip(x - center, -t, t), with t = step * lam * weight.
+    Each argument is a number, or a tensor that broadcasts to the parameter.
+
+    Args:
+        lam: the strength. The prior's scale is 1 / (lam * weight).
+        center: the prior's location.
+        weight: a factor on `lam` for each element. 0 leaves an element unpenalised.
+
+    Raises:
+        TypeError: if an argument is not real.
+        ValueError: if an argument is not finite, or `lam` or `weight` is negative.
+
+    Example:
+        >>> import torch
+        >>> from torch_spla import L1
+        >>> x = torch.tensor([-3.0, 0.5, 2.0])
+        >>> L1(2.0)(x).item()
+        11.0
+        >>> L1(2.0).prox(x, 0.5).tolist()
+        [-2.0, 0.0, 1.0]
     """
 
     step_share = 0.6
-    lam: Any
-    weight: Any
+    lam: float | Tensor
+    weight: float | Tensor
 
-    def __init__(self, lam: Any = 1.0, *, center: Any = 0.0, weight: Any = 1.0) -> None:
+    def __init__(
+        self, lam: ArrayLike = 1.0, *, center: ArrayLike = 0.0, weight: ArrayLike = 1.0
+    ) -> None:
         super().__init__()
         self.keep("lam", arguments.weights("lam", lam))
         self.keep("weight", arguments.weights("weight", weight))
@@ -72,12 +93,27 @@ class L1(ElementwiseTerm):
 
 
 class Gaussian(ElementwiseTerm):
-    """G(x) = sum ((x - center) / scale)^2 / 2: the normal prior of standard deviation `scale`.
+    """The normal prior: G(x) = sum ((x - center) / scale)^2 / 2.
 
-    Its prox is center + (x - center) / (1 + step / scale^2), which is stable at any step.
+    Its prox is center + (x - center) / (1 + step / scale^2), which is stable at any step size.
+    Each argument is a number, or a tensor that broadcasts to the parameter.
+
+    Args:
+        scale: the standard deviation.
+        center: the mean.
+
+    Raises:
+        TypeError: if an argument is not real.
+        ValueError: if an argument is not finite, or `scale` is not positive.
+
+    Example:
+        >>> import torch
+        >>> from torch_spla import Gaussian
+        >>> Gaussian(1.0).prox(torch.tensor([2.0, -4.0]), 1.0).tolist()
+        [1.0, -2.0]
     """
 
-    def __init__(self, scale: Any = 1.0, *, center: Any = 0.0) -> None:
+    def __init__(self, scale: ArrayLike = 1.0, *, center: ArrayLike = 0.0) -> None:
         super().__init__()
         self.keep("scale", arguments.weights("scale", scale, positive=True))
         self.keep("center", arguments.finite("center", center))
@@ -92,7 +128,9 @@ class Gaussian(ElementwiseTerm):
     def shrinkage(self, x: Tensor) -> Shrinkage | None:
         l2 = self.precision(x)
         return (
-            None if isinstance(l2, Tensor) or l2 > _STIFFEST else Shrinkage(0, l2, self._center(x))
+            None
+            if isinstance(l2, Tensor) or l2 > _MAX_FUSED_L2
+            else Shrinkage(0, l2, self._center(x))
         )
 
     def precision(self, x: Tensor) -> Step:
@@ -110,12 +148,27 @@ class Gaussian(ElementwiseTerm):
 
 
 class ElasticNet(ElementwiseTerm):
-    """G(x) = sum l1 * |x| + l2 * x^2 / 2.
+    """The elastic net (Zou and Hastie, 2005): G(x) = sum l1 * |x| + l2 * x^2 / 2.
 
     Its prox is the soft threshold at step * l1, divided by 1 + step * l2.
+    Each argument is a number, or a tensor that broadcasts to the parameter.
+
+    Args:
+        l1: the strength of the absolute value.
+        l2: the strength of the square.
+
+    Raises:
+        TypeError: if an argument is not real.
+        ValueError: if an argument is not finite, or is negative.
+
+    Example:
+        >>> import torch
+        >>> from torch_spla import ElasticNet
+        >>> ElasticNet(1.0, 1.0).prox(torch.tensor([3.0, 0.5]), 1.0).tolist()
+        [1.0, 0.0]
     """
 
-    def __init__(self, l1: Any = 1.0, l2: Any = 1.0) -> None:
+    def __init__(self, l1: ArrayLike = 1.0, l2: ArrayLike = 1.0) -> None:
         super().__init__()
         self.keep("l1", arguments.weights("l1", l1))
         self.keep("l2", arguments.weights("l2", l2))
@@ -131,7 +184,9 @@ class ElasticNet(ElementwiseTerm):
 
     def shrinkage(self, x: Tensor) -> Shrinkage | None:
         l1, l2 = self.setting("l1", x), self.setting("l2", x)
-        return None if self._buffers or l2 > _STIFFEST else Shrinkage(l1, l2)
+        if self._buffers or isinstance(l1, Tensor) or isinstance(l2, Tensor):
+            return None
+        return None if l2 > _MAX_FUSED_L2 else Shrinkage(l1, l2)
 
     def precision(self, x: Tensor) -> Step:
         return self.setting("l1", x) ** 2 + self.setting("l2", x)

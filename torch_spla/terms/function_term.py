@@ -9,10 +9,24 @@ from .base import ProxTerm
 
 
 class FunctionTerm(ProxTerm):
-    """G(x) = value(x), whose prox is prox(x, step). Both are written for one chain.
+    """A term from two functions of one chain: G(x) = value(x), whose prox is prox(x, step).
 
-    With `constraint=True`, `value` is 0 or infinity and `prox` is the projection.
-    The term can be pickled if the functions can, which lambdas cannot.
+    The term can be pickled if the functions can, which excludes lambdas.
+
+    Args:
+        value: returns G(x), as a number or a scalar tensor.
+        prox: returns argmin_z step * G(z) + |z - x|^2 / 2, as a new tensor.
+        constraint: True if `value` is 0 or infinity and `prox` is the projection.
+
+    Raises:
+        TypeError: if `value` or `prox` is not callable.
+
+    Example:
+        >>> import torch
+        >>> from torch_spla import FunctionTerm
+        >>> term = FunctionTerm(lambda x: x.relu().sum(), lambda x, step: x - x.clamp(0, step))
+        >>> term.prox(torch.tensor([-1.0, 2.0]), 0.5).tolist()
+        [-1.0, 1.5]
     """
 
     def __init__(

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .. import arguments
@@ -13,7 +13,7 @@ from .base import ChainTerm
 from .dims import Dims, checked_dims, from_end, min_over, sum_over
 
 
-def _checked_labels(groups: Any) -> Tensor:
+def _checked_labels(groups: ArrayLike) -> Tensor:
     try:
         labels = torch.as_tensor(groups)
     except (TypeError, ValueError, RuntimeError):
@@ -25,7 +25,7 @@ def _checked_labels(groups: Any) -> Tensor:
 
 
 class GroupLasso(ChainTerm):
-    """G(x) = sum over groups of lam * |x_group|_2, which shrinks whole groups together.
+    """The group lasso (Yuan and Lin, 2006): G(x) = sum over groups of lam * |x_group|_2.
 
     Its prox multiplies each group by max(0, 1 - step * lam / |x_group|_2).
 
@@ -34,12 +34,25 @@ class GroupLasso(ChainTerm):
         dim: each index along it is a group. For a layer's weight, 0 gives rows or output
             channels, 1 columns or input channels, and (0, 1) the kernels of a convolution.
         groups: a label from 0 up for each index along `dim`. Equal labels form one group.
+
+    Raises:
+        TypeError: if `dim` or `groups` does not hold integers.
+        ValueError: if `lam` is negative or not finite, or a label is negative.
+
+    Example:
+        >>> import torch
+        >>> from torch_spla import GroupLasso
+        >>> x = torch.tensor([[3.0, 4.0], [0.3, 0.4]])
+        >>> GroupLasso(1.0).prox(x, 2.5).tolist()
+        [[1.5, 2.0], [0.0, 0.0]]
     """
 
-    lam: Any
+    lam: float | Tensor
     groups: Tensor | None
 
-    def __init__(self, lam: Any = 1.0, *, dim: int | Sequence[int] = 0, groups: Any = None) -> None:
+    def __init__(
+        self, lam: ArrayLike = 1.0, *, dim: int | Sequence[int] = 0, groups: ArrayLike | None = None
+    ) -> None:
         super().__init__()
         self.keep("lam", arguments.weights("lam", lam))
         self.dim = checked_dims(dim)
@@ -61,54 +74,56 @@ class GroupLasso(ChainTerm):
                 f"got shape {list(self.lam.shape)}"
             )
 
-    def _within(self, shape: Sequence[int]) -> Dims:
+    def _dims_within_group(self, shape: Sequence[int]) -> Dims:
         across = from_end(self.dim, shape)
         return tuple(dim for dim in range(-len(shape), 0) if dim not in across)
 
-    def _squares(self, x: Tensor) -> Tensor:
+    def _squared_norms(self, x: Tensor) -> Tensor:
         """The squared norms, `[chains, groups]`."""
-        squares = sum_over(x.square(), self._within(x.shape[1:])).flatten(1)
+        squares = sum_over(x.square(), self._dims_within_group(x.shape[1:])).flatten(1)
         if self.groups is None:
             return squares
         labels = self.beside("groups", x).flatten()
         return squares.new_zeros(len(x), self._num_labels).index_add(1, labels, squares)
 
-    def _spread(self, values: Tensor, x: Tensor) -> Tensor:
+    def _to_elements(self, values: Tensor, x: Tensor) -> Tensor:
         """From `[chains, groups]` to a shape that broadcasts to `x`."""
         if self.groups is not None:
             values = values.index_select(1, self.beside("groups", x).flatten())
-        within = self._within(x.shape[1:])
+        within = self._dims_within_group(x.shape[1:])
         return values.reshape([1 if dim in within else x.shape[dim] for dim in range(-x.dim(), 0)])
 
     def forward(self, x: Tensor) -> Tensor:
         self.check_shape(x.shape)
-        squares = self._squares(x[None])
-        zero = squares == 0  # where the root's slope is infinite
+        squares = self._squared_norms(x[None])
+        zero = squares == 0  # the square root has an infinite derivative there
         return (self.setting("lam", x) * squares.masked_fill(zero, 1).sqrt() * ~zero).sum()
 
     def log_normaliser(self, x: Tensor) -> Tensor:
-        return self._homogeneous(x, self._squares(x.new_ones(1, *x.shape)))
+        return self._seminorm_log_normaliser(x, self._squared_norms(x.new_ones(1, *x.shape)))
 
     def second_moments(self, x: Tensor) -> Tensor:
-        has_members = self._squares(torch.ones_like(x)[None]) > 0
+        has_members = self._squared_norms(torch.ones_like(x)[None]) > 0
         return (torch.as_tensor(self.lam, dtype=torch.float64).cpu() ** 2 * has_members.cpu()).sum()
 
     def usable_step(self, step: Tensor) -> Step:
-        least = min_over(step, self._within(step.shape))
+        smallest = min_over(step, self._dims_within_group(step.shape))
         if self.groups is None:
-            return least
+            return smallest
         labels = self.beside("groups", step).flatten()
         pooled = step.new_full((self._num_labels,), math.inf)
-        return pooled.scatter_reduce(0, labels, least.flatten(), "amin")[labels].view(least.shape)
+        return pooled.scatter_reduce(0, labels, smallest.flatten(), "amin")[labels].view(
+            smallest.shape
+        )
 
-    def _pull(self, x: Tensor) -> Tensor:
-        """lam over each group's norm; finite, so that a step of 0 times it is 0."""
+    def _shrink_rate(self, x: Tensor) -> Tensor:
+        """lam over each group's norm. It is kept finite, so that a step size of 0 gives no NaN."""
         info = torch.finfo(x.dtype)
-        pull = self.setting("lam", x) / self._squares(x).sqrt().clamp_min(info.tiny)
-        return self._spread(pull.clamp_max(info.max), x)
+        rate = self.setting("lam", x) / self._squared_norms(x).sqrt().clamp_min(info.tiny)
+        return self._to_elements(rate.clamp_max(info.max), x)
 
     def prox_chains_(self, x: Tensor, step: Step) -> None:
-        x.mul_((1 - step * self._pull(x)).clamp_min(0))
+        x.mul_((1 - step * self._shrink_rate(x)).clamp_min(0))
 
     def subgradient_chains(self, x: Tensor) -> Tensor:
-        return x * self._pull(x)
+        return x * self._shrink_rate(x)

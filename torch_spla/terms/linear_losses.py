@@ -1,21 +1,20 @@
 """Nonsmooth likelihoods of a linear model, with one exact prox a data row."""
 
-import copy
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .. import arguments
 from ..kernels import rows as kernels
 from ..kernels.rows import Rows
 from ..kernels.updates import Step
-from .base import ChainTerm
+from .base import SweptTerm
 from .stream import Stream
 
 
-def _table(X: Any, y: Any) -> tuple[Tensor, Tensor]:
+def _checked_shapes(X: ArrayLike, y: ArrayLike) -> tuple[Tensor, Tensor]:
     X, y = arguments.real_tensor("X", X), arguments.real_tensor("y", y)
     if X.dim() != 2 or X.layout != torch.strided or not X.numel():
         raise ValueError(
@@ -28,10 +27,11 @@ def _table(X: Any, y: Any) -> tuple[Tensor, Tensor]:
     return X, y.reshape(-1)
 
 
-def _count_rows(batch: Any) -> int:
+# A pickled `Stream` refers to this function by name.
+def _count_rows(batch: object) -> int:
     if not isinstance(batch, tuple | list) or len(batch) != 2:
         raise TypeError(f"stream must yield pairs (X, y), got {type(batch).__name__}")
-    return len(_table(*batch)[1])
+    return len(_checked_shapes(*batch)[1])
 
 
 def _require_features(shape: torch.Size, X: Tensor) -> None:
@@ -39,41 +39,35 @@ def _require_features(shape: torch.Size, X: Tensor) -> None:
         raise ValueError(f"X has {X.shape[-1]} features, but the tensor has shape {list(shape)}")
 
 
-class LinearLoss(ChainTerm):
-    """G(x) = lam * sum over rows of max(low * r, high * r), where r = X_i . x - y_i.
+class LinearLoss(SweptTerm):
+    """Base of the piecewise linear losses of a linear model:
 
-    The prox of one row is x - X_i * clip(r / |X_i|^2, t * low, t * high), t = step * lam. `prox`
-    applies that to each row in turn. `x` is a vector, or the weight of a layer with one output.
+        G(x) = lam * sum over rows of max(low * r, high * r),  r = X_i . x - y_i
 
-    Args:
-        X, y: a data set, `[rows, features]` and `[rows]`. An intercept is a column of ones.
-        lam: the strength, which is one over the scale of the noise.
-        batch_size: draw this many rows of the data set a step, uniformly with replacement.
-        stream: in place of a data set, an iterable of `(X, y)`. A step takes one batch.
-        num_data: the rows in all, if there is no data set. Without a `stream` either, the
-            training loop calls `set_batch`.
+    The prox of one row is x - X_i * clip(r / |X_i|^2, t * low, t * high), t = step * lam.
+    A subclass gives `low` and `high` in `_slopes`. `AbsoluteLoss` describes the arguments.
 
-    A batch is scaled to the whole. Without a data set, the value is the estimate from the batch
-    that the next step will use.
+    Without a data set, the value is the estimate from the batch that the next step will use.
     """
 
-    split = True
     X: Tensor | None
     y: Tensor | None
+    _handed: bool  # whether the training loop supplies the rows, through `set_batch`
 
     def __init__(
         self,
-        X: Any = None,
-        y: Any = None,
+        X: ArrayLike | None = None,
+        y: ArrayLike | None = None,
         *,
-        lam: Any = 1.0,
+        lam: ArrayLike = 1.0,
         batch_size: int | None = None,
-        stream: Iterable[Any] | None = None,
+        stream: Iterable[Sequence[ArrayLike]] | None = None,
         num_data: int | None = None,
     ) -> None:
         super().__init__()
         self.keep_number("lam", lam)
         self._handed = X is None and y is None and stream is None
+        features = targets = None
         if X is None and y is None:
             if num_data is None:
                 raise ValueError("give X and y, or num_data for batches from stream or set_batch")
@@ -84,31 +78,40 @@ class LinearLoss(ChainTerm):
         elif stream is not None or num_data is not None:
             raise ValueError("stream and num_data stand in for X and y: give one or the other")
         else:
-            X, y = self._checked(X, y, anywhere=True)
-        self.num_data = len(y) if num_data is None else arguments.count("num_data", num_data)
+            features, targets = self._checked(X, y, on_any_device=True)
+        self.num_data = arguments.count("num_data", num_data) if targets is None else len(targets)
         self.batch_size = None if batch_size is None else arguments.count("batch_size", batch_size)
         self.stream = None if stream is None else Stream(stream, self.num_data, _count_rows)
         self.stochastic = self.stochastic or batch_size is not None or stream is not None
-        self.register_buffer("X", X, persistent=False)
-        self.register_buffer("y", y, persistent=False)
-        self._back = False
+        self.register_buffer("X", features, persistent=False)
+        self.register_buffer("y", targets, persistent=False)
 
     def _slopes(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """`low` and `high` of each row."""
+        """`low` and `high` of each row: the loss's derivatives on each side of its kink."""
         raise NotImplementedError
 
     def _check_targets(self, y: Tensor) -> None:
         arguments.finite("y", y)
 
-    def _checked(self, X: Any, y: Any, anywhere: bool = False) -> tuple[Tensor, Tensor]:
-        X, y = _table(X, y)
-        if anywhere or (X.is_cpu and y.is_cpu):  # to look at each batch would stall a GPU
+    def _checked(
+        self, X: ArrayLike, y: ArrayLike, on_any_device: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        X, y = _checked_shapes(X, y)
+        if on_any_device or (X.is_cpu and y.is_cpu):  # checking every batch would synchronise a GPU
             arguments.finite("X", X)
             self._check_targets(y)
         return X, y
 
-    def set_batch(self, X: Any, y: Any) -> None:
-        """Use these rows until the next call, so that the term shares the loss's mini-batch."""
+    def set_batch(self, X: ArrayLike, y: ArrayLike) -> None:
+        """Use these rows until the next call, so that the term shares the loss's mini-batch.
+
+        Args:
+            X: the batch's features, `[rows, features]`.
+            y: its targets, `[rows]`.
+
+        Raises:
+            ValueError: if the term has a data set or a stream, or the batch is invalid.
+        """
         if not self._handed:
             raise ValueError("set_batch is for a term with only num_data: this one has its data")
         self.X, self.y = (part.detach() for part in self._checked(X, y))
@@ -123,7 +126,7 @@ class LinearLoss(ChainTerm):
             _require_features(shape, self.X)
 
     def _rows(self, x: Tensor, draw: bool) -> Rows:
-        """The rows of one step if `draw`; and else all that are at hand, consuming none."""
+        """The rows of one step if `draw`. Otherwise all the available rows, consuming none."""
         if self.stream is not None:
             batch, weight = self.stream.take() if draw else self.stream.peek()
             X, y = (part[None] for part in self._checked(*batch))
@@ -138,9 +141,9 @@ class LinearLoss(ChainTerm):
                 X, y = X[None], y[None]
             weight = self.num_data / y.shape[1]
         _require_features(x.shape[1:], X)
-        X, y, weight = X.to(x), y.to(x), weight * self.setting("lam", x)
+        X, y, strength = X.to(x), y.to(x), weight * self.setting("lam", x)
         low, high = self._slopes(y)
-        return Rows(X, y, weight * low, weight * high)
+        return Rows(X, y, strength * low, strength * high)
 
     def forward(self, x: Tensor) -> Tensor:
         self.check_shape(x.shape)
@@ -162,11 +165,6 @@ class LinearLoss(ChainTerm):
     def usable_step(self, step: Tensor) -> Step:
         return step
 
-    def reversed(self) -> "LinearLoss":
-        twin = copy.copy(self)
-        twin._back = not self._back
-        return twin
-
     def prox_chains_(self, x: Tensor, step: Step) -> None:
         if isinstance(step, Tensor):
             step = step.expand(x.shape[1:]).reshape(-1)
@@ -185,10 +183,32 @@ class LinearLoss(ChainTerm):
 
 
 class AbsoluteLoss(LinearLoss):
-    """G(x) = lam * sum |y_i - X_i . x|: regression with Laplace noise of scale 1 / lam.
+    """Regression with Laplace noise: G(x) = lam * sum |y_i - X_i . x|.
 
     The prox of one row is x + X_i * clip((y_i - X_i . x) / |X_i|^2, -t, t), t = step * lam.
-    `LinearLoss` describes the arguments.
+    `prox` applies that to each row in turn. `x` is a vector, or the weight of a layer with one
+    output. A mini-batch is scaled to stand for all the rows.
+
+    Args:
+        X: the features of a data set, `[rows, features]`. An intercept is a column of ones.
+        y: its targets, `[rows]`.
+        lam: the strength, which is one over the scale of the noise.
+        batch_size: draw this many rows of the data set at each step, uniformly with replacement.
+        stream: in place of a data set, an iterable of `(X, y)`. Each step takes one batch.
+        num_data: the total number of rows, if there is no data set. Without a `stream` either, the
+            training loop calls `set_batch`.
+
+    Raises:
+        TypeError: if the data are not real arrays, or `stream` is not iterable.
+        ValueError: unless exactly one of a data set and `num_data` is given, or if shapes differ,
+            a value is not finite, or `lam` is negative.
+
+    Example:
+        >>> import torch
+        >>> from torch_spla import AbsoluteLoss
+        >>> term = AbsoluteLoss(torch.eye(2), torch.tensor([1.0, -2.0]))
+        >>> term(torch.zeros(2)).item()
+        3.0
     """
 
     def _slopes(self, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -196,21 +216,46 @@ class AbsoluteLoss(LinearLoss):
 
 
 class QuantileLoss(LinearLoss):
-    """G(x) = lam * sum max(q * r, (q - 1) * r), with r = y_i - X_i . x and q = `quantile`.
+    """The check loss of quantile regression (Koenker and Bassett, 1978):
+
+        G(x) = lam * sum max(q * r, (q - 1) * r),  r = y_i - X_i . x,  q = quantile
 
     The prox of one row is x + X_i * clip(r / |X_i|^2, t * (q - 1), t * q), t = step * lam.
-    `LinearLoss` describes the other arguments.
+    `prox` applies that to each row in turn. `x` is a vector, or the weight of a layer with one
+    output. A mini-batch is scaled to stand for all the rows.
+
+    Args:
+        X: the features of a data set, `[rows, features]`. An intercept is a column of ones.
+        y: its targets, `[rows]`.
+        quantile: the quantile to fit, strictly between 0 and 1.
+        lam: the strength, which is one over the scale of the asymmetric Laplace noise.
+        batch_size: draw this many rows of the data set at each step, uniformly with replacement.
+        stream: in place of a data set, an iterable of `(X, y)`. Each step takes one batch.
+        num_data: the total number of rows, if there is no data set. Without a `stream` either, the
+            training loop calls `set_batch`.
+
+    Raises:
+        TypeError: if the data are not real arrays, or `stream` is not iterable.
+        ValueError: unless exactly one of a data set and `num_data` is given, or if shapes differ,
+            a value is not finite, or `lam` or `quantile` is out of range.
+
+    Example:
+        >>> import torch
+        >>> from torch_spla import QuantileLoss
+        >>> term = QuantileLoss(torch.eye(2), torch.tensor([1.0, -2.0]), quantile=0.75)
+        >>> term(torch.zeros(2)).item()
+        1.25
     """
 
     def __init__(
         self,
-        X: Any = None,
-        y: Any = None,
+        X: ArrayLike | None = None,
+        y: ArrayLike | None = None,
         *,
         quantile: float = 0.5,
-        lam: Any = 1.0,
+        lam: ArrayLike = 1.0,
         batch_size: int | None = None,
-        stream: Iterable[Any] | None = None,
+        stream: Iterable[Sequence[ArrayLike]] | None = None,
         num_data: int | None = None,
     ) -> None:
         super().__init__(X, y, lam=lam, batch_size=batch_size, stream=stream, num_data=num_data)
@@ -223,10 +268,32 @@ class QuantileLoss(LinearLoss):
 
 
 class HingeLoss(LinearLoss):
-    """G(x) = lam * sum max(0, 1 - y_i * X_i . x), for labels y_i of -1 or 1: a linear SVM.
+    """The loss of a linear support vector machine: G(x) = lam * sum max(0, 1 - y_i * X_i . x).
 
     The prox of one row is x + y_i * X_i * clip((1 - y_i * X_i . x) / |X_i|^2, 0, step * lam).
-    `LinearLoss` describes the arguments.
+    `prox` applies that to each row in turn. `x` is a vector, or the weight of a layer with one
+    output. A mini-batch is scaled to stand for all the rows.
+
+    Args:
+        X: the features of a data set, `[rows, features]`. An intercept is a column of ones.
+        y: its labels, each -1 or 1, `[rows]`.
+        lam: the strength.
+        batch_size: draw this many rows of the data set at each step, uniformly with replacement.
+        stream: in place of a data set, an iterable of `(X, y)`. Each step takes one batch.
+        num_data: the total number of rows, if there is no data set. Without a `stream` either, the
+            training loop calls `set_batch`.
+
+    Raises:
+        TypeError: if the data are not real arrays, or `stream` is not iterable.
+        ValueError: unless exactly one of a data set and `num_data` is given, or if shapes differ,
+            a value is not finite, or a label is not -1 or 1.
+
+    Example:
+        >>> import torch
+        >>> from torch_spla import HingeLoss
+        >>> term = HingeLoss(torch.eye(2), torch.tensor([1.0, -1.0]))
+        >>> term(torch.tensor([2.0, 0.5])).item()
+        1.5
     """
 
     def _check_targets(self, y: Tensor) -> None:

@@ -1,8 +1,7 @@
 """The nuclear norm."""
 
-from typing import Any
-
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..kernels.updates import Step
@@ -10,18 +9,31 @@ from .base import ChainTerm
 
 
 def _matrices(x: Tensor) -> Tensor:
-    """What the SVD accepts: it would refuse half precision, and a chain that has diverged."""
+    """Each chain as a matrix that the SVD accepts: at least float32, and finite."""
     return x.flatten(2).to(torch.promote_types(x.dtype, torch.float32)).nan_to_num(0, 0, 0)
 
 
 class NuclearNorm(ChainTerm):
-    """G(x) = lam * the sum of the singular values of `x`, which favours a low rank.
+    """A prior that favours low rank: G(x) = lam * the sum of the singular values of `x`.
 
-    Its prox is the soft threshold of the singular values at step * lam. Dimensions after the first
-    are flattened, so a convolution's weight is a matrix with a row for each output channel.
+    Its prox is singular value thresholding at step * lam (Cai, Candès and Shen, 2010). Dimensions
+    after the first are flattened, so a convolution's weight has a row for each output channel.
+
+    Args:
+        lam: the strength.
+
+    Raises:
+        ValueError: if `lam` is not one finite number, at least 0.
+
+    Example:
+        >>> import torch
+        >>> from torch_spla import NuclearNorm
+        >>> x = torch.diag(torch.tensor([3.0, 2.0]))
+        >>> NuclearNorm(1.0).prox(x, 0.5).diagonal()
+        tensor([2.5000, 1.5000])
     """
 
-    def __init__(self, lam: Any = 1.0) -> None:
+    def __init__(self, lam: ArrayLike = 1.0) -> None:
         super().__init__()
         self.keep_number("lam", lam)
 
@@ -37,13 +49,13 @@ class NuclearNorm(ChainTerm):
         return self.setting("lam", x) * total + (0 * x).sum()  # NaN if `x` is not finite
 
     def log_normaliser(self, x: Tensor) -> Tensor:
-        return self._homogeneous(x, x.numel())
+        return self._seminorm_log_normaliser(x, x.numel())
 
     def second_moments(self, x: Tensor) -> float:
         return float(self.setting("lam", x)) ** 2 * min(x.flatten(1).shape)
 
     def prox_chains_(self, x: Tensor, step: Step) -> None:
         left, values, right = torch.linalg.svd(_matrices(x), full_matrices=False)
-        # Subtracting the change keeps the SVD's rounding as small as the step.
-        taken = values.clamp_max(step * self.setting("lam", x))
-        x.sub_((left * taken[:, None] @ right).view(x.shape))
+        # Subtracting the change keeps the SVD's rounding error proportional to the step.
+        shrinkage = values.clamp_max(step * self.setting("lam", x))
+        x.sub_((left * shrinkage[:, None] @ right).view(x.shape))

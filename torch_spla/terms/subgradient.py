@@ -8,10 +8,25 @@ from .base import ChainTerm, ProxTerm, require_term
 
 
 class Subgradient(ChainTerm):
-    """The same G as `term`, with x - step * (a subgradient of g(., xi) at x) in place of the prox.
+    """The same G as `term`, with a subgradient step in place of the prox:
+
+        x <- x - step * (a subgradient of g(., xi) at x)
 
     This makes the sampler SSLA, the Stochastic Subgradient Langevin Algorithm (Durmus, Majewski
     and Miasojedow, 2019). A stochastic term draws the same xi as it would for its prox.
+
+    Args:
+        term: the term to wrap.
+
+    Raises:
+        TypeError: if `term` is not a `ProxTerm`.
+        ValueError: if `term` is a constraint.
+
+    Example:
+        >>> import torch
+        >>> from torch_spla import L1, Subgradient
+        >>> Subgradient(L1(1.0)).prox(torch.tensor([2.0, 0.25]), 0.5).tolist()
+        [1.5, -0.25]
     """
 
     def __init__(self, term: ProxTerm) -> None:

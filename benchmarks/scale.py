@@ -57,7 +57,7 @@ def _steps(edges):
     y = torch.randn(int(edges.max()) + 1, generator=torch.Generator().manual_seed(0))
     problem = TrendProblem(edges, y, 1.0, balanced_lam(edges), None)
     tuning = warmup_of(problem, None, 0, 0.08, Options())
-    tuning.prepare()
+    tuning.start_window()
     kernel = tuning.chains.kernel
 
     def four_steps(threads):

@@ -17,6 +17,7 @@ from .errors import DivergenceError, SamplingWarning
 from .kernels.randomness import Key
 from .kernels.updates import Rule
 from .mcmc import integrators
+from .mcmc.chains import Spacing
 from .posterior.draws import DEFAULT_MAX_BYTES, DrawStore
 from .posterior.result import Posterior, warn_of
 from .run.driver import Run
@@ -284,8 +285,7 @@ class SPLASampler(torch.optim.Optimizer):
         store = DrawStore(chain.report(chain.positions()), max_bytes, num_samples)
         with Run(chain, progress, warmup_steps + num_samples * thin) as run:
             run.discard(warmup_steps)
-            chain.thin = thin
-            run.start_keeping(store)
+            run.start_keeping(store, Spacing(thin))
             run.keep(num_samples)
             posterior = run.posterior()
         warn_of(posterior.problems())
@@ -294,12 +294,12 @@ class SPLASampler(torch.optim.Optimizer):
     def draws(self, loss: Loss, thin: int = 1) -> Iterator[dict[str, Tensor]]:
         """Endless draws, `thin` steps apart, each a dict of copies of the trainable parameters."""
         chain = SamplerChain(self, loss)
-        chain.thin = arguments.count("thin", thin)
+        spacing = Spacing(arguments.count("thin", thin))
 
         def draw() -> dict[str, Tensor]:
             for _ in range(self.warmup_steps - self.steps):
                 chain.step(None)
-            chain.advance(1, None, None)
+            chain.advance(1, spacing, None, None)
             return {name: x[0].clone() for name, x in chain.report(chain.positions()).items()}
 
         return iter(draw, None)

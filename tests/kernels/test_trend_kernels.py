@@ -33,7 +33,7 @@ def chains_of(likelihood="gaussian", order=0, weighted=False, shifted=False, siz
     problem = TrendProblem(edges, y, edge_weight=weight, model=model, **scales)
     tuning = warmup_of(problem, None, 0, 0.08, Options())
     tuning.chains.holds_scales = False
-    tuning.prepare()
+    tuning.start_window()
     return tuning.chains
 
 

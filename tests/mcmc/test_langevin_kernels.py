@@ -13,7 +13,7 @@ from torch_spla.kernels.randomness import Key
 from torch_spla.kernels.updates import Rule
 from torch_spla.mcmc.chains import chains_innermost
 from torch_spla.mcmc.integrators import BoundStep, step_
-from torch_spla.mcmc.langevin import LangevinChains
+from torch_spla.mcmc.langevin import LangevinChains, LangevinParameters
 from torch_spla.mcmc.target import Target
 from torch_spla.posterior.sums import KernelSums, TensorSums
 from torch_spla.terms.stein import PotentialGradient
@@ -62,7 +62,7 @@ def test_clipping_does_not_hide_nan():
 
 def test_chains_move_on_after_their_memory_has():
     chains = LangevinChains(Target(None, {"x": [L1()]}), {"x": torch.zeros(4, 3)}, 0)
-    chains.set_rule("x", 0.1, 0.5)
+    chains.set_parameters(LangevinParameters({"x": 0.1}, 0.5, chains.target.terms))
     chains.step(None)
     before, twin = chains.x["x"].clone(), copy.deepcopy(chains)
     chains.x["x"].share_memory_()

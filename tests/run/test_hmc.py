@@ -253,7 +253,7 @@ def test_a_potential_too_large_for_float32_goes_unadjusted():
 
 @pytest.mark.parametrize("at", [300, 1500])
 def test_a_divergence_early_starts_again_and_late_keeps_the_draws(at, monkeypatch):
-    monkeypatch.setattr(LangevinWarmup, "correct", lambda *_: False)
+    monkeypatch.setattr(LangevinWarmup, "should_restart", lambda *_: False)
     calls = iter(range(10**6))
 
     def loss(sites):
@@ -270,10 +270,10 @@ def test_a_divergence_early_starts_again_and_late_keeps_the_draws(at, monkeypatc
 
 def test_draws_that_were_given_up_survive_an_error_in_the_next_warm_up(monkeypatch):
     def correct(tuning, *_):
-        tuning.prepare = lambda: (_ for _ in ()).throw(DivergenceError("stop"))
+        tuning.start_window = lambda: (_ for _ in ()).throw(DivergenceError("stop"))
         return True
 
-    monkeypatch.setattr(LangevinWarmup, "correct", correct)
+    monkeypatch.setattr(LangevinWarmup, "should_restart", correct)
     with pytest.raises(DivergenceError) as caught:
         sample(standard, {"x": torch.zeros(2)}, exact=False)
     assert caught.value.posterior.num_draws >= 12

@@ -1,14 +1,17 @@
 """Measurements that bound the step size, each from a few extra gradients."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from ..kernels.backend import is_large_on_cpu
 from ..kernels.randomness import Key, seeded
 from ..kernels.updates import normal_like
-from ..mcmc.chains import GradientChains, Sites
+from ..mcmc.chains import Sites
 from ..mcmc.integrators import prox_chain_
-from ..mcmc.target import dense
+from ..mcmc.langevin import LangevinParameters
+from ..mcmc.target import Target, dense
 
 
 def random_direction(x: Tensor) -> Tensor:
@@ -26,18 +29,18 @@ def _chain_norms(vector: Sites) -> Tensor:
 class CurvatureProbe:
     """Power iteration on each chain's preconditioned Hessian, by finite differences."""
 
-    def __init__(self, chains: GradientChains) -> None:
-        self.chains = chains
-        self.vector = {name: random_direction(x) for name, x in chains.x.items()}
+    def __init__(self, target: Target, x: Sites) -> None:
+        self.target = target
+        self.vector = {name: random_direction(value) for name, value in x.items()}
 
-    def largest(self, preconditioner: Sites, iterations: int) -> Tensor:
+    def largest(self, x: Sites, preconditioner: Sites, iterations: int) -> Tensor:
         """The largest curvature at each chain. The vector carries over from the last call."""
-        x, seed = self.chains.x, int(torch.randint(2**62, ()))
+        seed = int(torch.randint(2**62, ()))
         roots = {name: value.sqrt() for name, value in preconditioner.items()}
 
         def gradient(at: Sites) -> Sites:
             with seeded(seed, next(iter(x.values())).device):  # the same mini-batch each time
-                return dense(self.chains.gradient(at), at)
+                return dense(self.target.gradient(at), at)
 
         base, norms = gradient(x), _chain_norms(self.vector)
         for _ in range(iterations):
@@ -56,19 +59,21 @@ class CurvatureProbe:
         return norms
 
 
-def force_noise(chains: GradientChains) -> Sites:
+def gradient_noise(
+    target: Target, at: Sites, parameters: LangevinParameters, key_of: Callable[[str], Key]
+) -> Sites:
     """The variance that mini-batches, of the loss or of a term, give each element's force."""
     forces = []
     for repeat in range(4):
-        force = dense(chains.gradient(chains.x), chains.x)
-        for name, x in chains.x.items():
-            terms = [t for t in chains.terms[name] if t.stochastic and not t.constraint]
+        force = dense(target.gradient(at), at)
+        for name, x in at.items():
+            terms = [t for t in parameters.terms[name] if t.stochastic and not t.constraint]
             if terms:
-                moved, lr = x.clone(), chains.rules[name].lr
-                prox_chain_(moved, terms, lr, chains.key(name)._replace(stream=-1 - repeat))
+                moved, lr = x.clone(), parameters.step_sizes[name]
+                prox_chain_(moved, terms, lr, key_of(name)._replace(stream=-1 - repeat))
                 force[name] = force[name] + (x - moved) / lr
         forces.append(force)
         if repeat == 1 and all(torch.equal(force[name], forces[0][name]) for name in force):
             return {name: torch.zeros_like(value[0]) for name, value in force.items()}
-    stacked = {name: torch.stack([force[name] for force in forces]) for name in chains.x}
+    stacked = {name: torch.stack([force[name] for force in forces]) for name in at}
     return {name: values.var(0).nanmean(0).nan_to_num() for name, values in stacked.items()}

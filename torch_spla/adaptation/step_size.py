@@ -1,106 +1,150 @@
-"""The step size of exact chains, from the energy errors of their trajectories."""
+"""Step size adaptation: Robbins-Monro on the log step size, towards a target acceptance rate.
+
+As in dual averaging (Hoffman and Gelman 2014), the final value is a weighted average of the
+iterates. During burn-in each chain has a step size of its own, since each is somewhere else.
+"""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..mcmc.hmc import Trajectory
-from ..mcmc.hmc_chains import HMCChains
-
-_LARGEST, _SMALLEST = 1.4, 1e-30  # in whitened units; a Gaussian is unstable from 2 on
-_LARGEST_OWN = 1e3  # the first metrics can be far too small
-_TARGETS = (0.82, 0.91, 0.96)  # the acceptance to aim for, raised while trajectories diverge
-_ROUGH_TARGET = 0.35  # near the best for a random walk, which is what a jump leaves
-_FAR_OFF = 10.0  # an energy error that calls for a far shorter step
-_TURN_COST = 0.5  # being sent back by a wall loses half of a move
+from ..mcmc.hmc import HMCParameters, Leapfrog, Trajectory
+from ..mcmc.potential import Potential, State
 
 
-def usual_step(size: int) -> float:
-    """What a standard normal of this size takes."""
+@dataclass(frozen=True)
+class StepSizeConstants:
+    """Step sizes are in whitened units, where leapfrog on a Gaussian is unstable from 2 on."""
+
+    smallest: float = 1e-30
+    largest: float = 1.4
+    largest_in_burn_in: float = 1e3  # the first mass matrices can be far too heavy
+    target_acceptances: tuple[float, ...] = (0.82, 0.91, 0.96)  # raised after divergences
+    shrink_when_raised: float = 0.7
+    gain: float = 0.4  # of Robbins-Monro, whose rate is 2 / sqrt(iteration + 1)
+    largest_excess: float = 2.0
+    burn_in_acceptance: float = 0.55
+    burn_in_gain: float = 1.8
+    burn_in_large_error: float = 10.0  # an energy error beyond this multiplies the step by:
+    burn_in_shrink: float = 0.3
+    discontinuous_acceptance: float = 0.35  # near the optimum of random-walk Metropolis
+    reversal_cost: float = 0.5  # a velocity reversed by a constraint loses half of a move
+
+
+STEP_SIZE = StepSizeConstants()
+
+
+def gaussian_step_size(size: int) -> float:
+    """The step size that suits a standard normal of this many elements."""
     return min(1.0, 1.4 * size**-0.25)
 
 
-def _acceptance(error: Tensor) -> Tensor:
-    return error.clamp_min(0).neg_().exp_().nan_to_num_(0)
+def _acceptance(energy_error: Tensor) -> Tensor:
+    return energy_error.clamp_min(0).neg_().exp_().nan_to_num_(0)
 
 
-def own_factor(error: Tensor, quality: Tensor) -> Tensor:
-    """How one chain's step changes after one trajectory."""
-    return torch.where(error > _FAR_OFF, 0.3, (1.8 * (quality - 0.55)).exp())
+def burn_in_factor(energy_error: Tensor, acceptance: Tensor) -> Tensor:
+    """What each chain's own step size is multiplied by after one trajectory."""
+    factor = (STEP_SIZE.burn_in_gain * (acceptance - STEP_SIZE.burn_in_acceptance)).exp()
+    is_large = energy_error > STEP_SIZE.burn_in_large_error
+    return torch.where(is_large, STEP_SIZE.burn_in_shrink, factor)
 
 
-class StepSize:
-    """At first each chain has its own, and later all share one.
+class StepSizeAdapter:
+    """`init`, `update` and `final` each return a step size for every chain.
 
-    A target is rough if a shorter step would not cure its rejections: it has jumps or walls that
-    the force does not show. Its step then follows the force, and `reach` shortens the trajectory.
+    A potential is discontinuous if a shorter step would not cure its rejections: it has jumps that
+    the force does not show. The step size then follows the force, and `time_scale` shortens the
+    trajectory instead.
     """
 
-    def __init__(self, chains: HMCChains) -> None:
-        self.chains, self.usual = chains, usual_step(chains.layout.size)
-        self.is_shared = self.is_rough = False
-        self.reach, self._caution, self._updates = 1.0, 0, 0
-        self._log_total = self._weight = 0.0
-        chains.step_size.fill_(self.usual / 2)
+    def __init__(self, state: State) -> None:
+        self.gaussian = gaussian_step_size(len(state.x))
+        self.step_size = torch.full_like(state.x[0], self.gaussian / 2)
+        self.is_shared = self.is_discontinuous = False
+        self.time_scale, self.times_raised = 1.0, 0
+        self.init()
 
     @property
-    def value(self) -> float:
-        return float(self.chains.step_size.median())
+    def median(self) -> float:
+        return float(self.step_size.median())
 
-    def set(self, value: float) -> None:
-        self.chains.step_size.fill_(min(max(value, _SMALLEST), _LARGEST))
+    def init(self) -> Tensor:
+        """Start a window: the learning rate and the average begin again."""
+        self._iteration, self._log_total, self._weight = 0, 0.0, 0.0
+        return self.step_size
 
-    def restart(self) -> None:
-        """After a change of metric: move boldly again."""
-        self._updates, self._log_total, self._weight = 0, 0.0, 0.0
+    def update(self, state: State, trajectory: Trajectory) -> Tensor:
+        rounding = 2 * torch.finfo(state.energy.dtype).eps * state.energy.abs()
+        error = trajectory.energy_error - rounding
+        acceptance = _acceptance(error) * (1 - STEP_SIZE.reversal_cost * trajectory.reversed_share)
+        if not self.is_shared:
+            scaled = (self.step_size * burn_in_factor(error, acceptance)).to(self.step_size.dtype)
+            self.step_size = scaled.clamp_(STEP_SIZE.smallest, STEP_SIZE.largest_in_burn_in)
+            return self.step_size
+        self._iteration += 1
+        rate, largest = 2 / math.sqrt(self._iteration + 1), STEP_SIZE.largest
+        if self.is_discontinuous:
+            surplus = float(acceptance.mean()) - STEP_SIZE.discontinuous_acceptance
+            self.time_scale = min(1, self.time_scale * math.exp(rate * surplus))
+            acceptance, largest = _acceptance(trajectory.gaussian_energy_error), self.gaussian / 2
+        # Rejections grow as the step size squared, so their root is the natural scale.
+        target = STEP_SIZE.target_acceptances[self.times_raised]
+        excess = math.sqrt(max(1 - float(acceptance.mean()), 0) / (1 - target)) - 1
+        change = -STEP_SIZE.gain * rate * min(excess, STEP_SIZE.largest_excess)
+        self.reset_to(min(self.median * math.exp(change), largest))
+        self._log_total += self._iteration * math.log(self.median)
+        self._weight += self._iteration
+        return self.step_size
 
-    def be_more_careful(self) -> bool:
-        if self._caution == len(_TARGETS) - 1:
+    def final(self) -> Tensor:
+        """End a window with the average of its iterates, weighted towards the later ones."""
+        if self._weight:
+            self.reset_to(math.exp(self._log_total / self._weight))
+        return self.step_size
+
+    def reset_to(self, value: float) -> None:
+        value = min(max(value, STEP_SIZE.smallest), STEP_SIZE.largest)
+        self.step_size = torch.full_like(self.step_size, value)
+
+    def recentre(self) -> None:
+        """For a new mass matrix in burn-in: keep the chains' ratios, about a Gaussian's step."""
+        self.step_size = (self.step_size * (self.gaussian / 2 / self.median)).clamp_(
+            max=self.gaussian
+        )
+
+    def end_burn_in(self) -> None:
+        self.is_shared = True
+
+    def select(self, index: Tensor) -> None:
+        self.step_size = self.step_size[index]
+
+    def raise_target(self) -> bool:
+        """Aim for a higher acceptance rate. False if it is at its highest."""
+        if self.times_raised == len(STEP_SIZE.target_acceptances) - 1:
             return False
-        self._caution, self.chains.forgives = self._caution + 1, False
-        self.set(0.7 * self.value)
+        self.times_raised += 1
+        self.reset_to(STEP_SIZE.shrink_when_raised * self.median)
         return True
 
-    def update(self, found: Trajectory) -> None:
-        value = self.chains.point.value
-        error = found.error - 2 * torch.finfo(value.dtype).eps * value.abs()  # not the step's part
-        quality = _acceptance(error) * (1 - _TURN_COST * found.turned_back)
-        if not self.is_shared:
-            self.chains.step_size.mul_(own_factor(error, quality)).clamp_(_SMALLEST, _LARGEST_OWN)
-            return
-        self._updates += 1
-        rate, target = 2 / math.sqrt(self._updates + 1), _TARGETS[self._caution]
-        largest = _LARGEST
-        if self.is_rough:
-            self.reach = min(
-                1, self.reach * math.exp(rate * (float(quality.mean()) - _ROUGH_TARGET))
-            )
-            quality, largest = _acceptance(found.force_error), self.usual / 2
-        # Rejections grow as the step squared, so their root is the natural scale.
-        excess = math.sqrt(max(1 - float(quality.mean()), 0) / (1 - target)) - 1
-        self.set(min(self.value * math.exp(-0.4 * rate * min(excess, 2)), largest))
-        self._log_total += self._updates * math.log(self.value)
-        self._weight += self._updates
-
-    def settle(self) -> None:
-        """Take the average of the recent values."""
-        if self._weight:
-            self.set(math.exp(self._log_total / self._weight))
-
-    def test_roughness(self) -> None:
-        """If the step has become short, see whether halving it changes the errors at all."""
-        chains = self.chains
-        if self.is_rough or self.value > self.usual / 4:
-            return
-        count, velocity = math.ceil(chains.length), chains.leapfrog.fresh_velocity(chains.point.x)
+    def test_for_discontinuity(
+        self, potential: Potential, state: State, parameters: HMCParameters
+    ) -> int:
+        """If the step is short, see whether halving it changes the errors. Returns steps taken."""
+        if self.is_discontinuous or self.median > self.gaussian / 4:
+            return 0
+        leapfrog, num_steps = Leapfrog(potential, parameters), math.ceil(parameters.mean_steps)
+        velocity = leapfrog.draw_velocity(state.x)
         coarse, fine = (
-            chains.leapfrog.run(chains.point, velocity, chains.step_size / parts, count * parts)
+            leapfrog.integrate(state, velocity, self.step_size / parts, num_steps * parts)
             for parts in (1, 2)
         )
-        chains.steps += 3 * count
-        lost = 1 - _acceptance(coarse.error.abs())
-        alike = torch.isclose(coarse.error, fine.error, rtol=0.1) & ~coarse.diverged
-        if (lost * alike).sum() > max(0.6 * float(lost.sum()), 0.05 * chains.num_chains):
-            self.is_rough = True
-            self.set(self.usual / 2)
+        rejection = 1 - _acceptance(coarse.energy_error.abs())
+        is_unchanged = torch.isclose(coarse.energy_error, fine.energy_error, rtol=0.1)
+        incurable = (rejection * (is_unchanged & ~coarse.is_divergent)).sum()
+        if incurable > max(0.6 * float(rejection.sum()), 0.05 * len(rejection)):
+            self.is_discontinuous = True
+            self.reset_to(self.gaussian / 2)
+        return 3 * num_steps

@@ -1,94 +1,104 @@
-"""Chains that are left far behind in warm-up, and the modes that dropping them could hide."""
+"""Chains that end burn-in at a far higher potential, and the modes that dropping them may hide."""
 
 import math
 import statistics
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..mcmc.hmc_chains import HMCChains
-from .step_size import own_factor
+from ..mcmc.hmc import HMCParameters, Leapfrog, metropolis
+from ..mcmc.mass_matrix import MassMatrix
+from ..mcmc.potential import Potential, State
+from .step_size import burn_in_factor
 
-_BARRIER = 3.0  # in the potential, between two modes
-_NO_MASS = 20.0  # the log of the odds against a mode that is not worth a word
-_MAX_HESSIAN, _NUDGE = 256, 0.01  # elements, and sds
-_SPREADS = 2.0  # ranges of the best quarter's potentials, which a second mode leaves alone
-_PATH_POINTS = 8
-_SECOND_CHANCES = 40  # trajectories
+
+@dataclass(frozen=True)
+class StragglerConstants:
+    barrier: float = 3.0  # the rise of the potential that separates two modes
+    barrier_points: int = 8  # at which the line between them is evaluated
+    negligible_log_odds: float = 20.0  # beyond which a dropped mode is not reported
+    largest_hessian: int = 256  # elements, for the Laplace approximation of a mode's mass
+    difference_step: float = 0.01  # sds, for that Hessian
+    # A straggler is this many times further up than the range of the best quarter's potentials.
+    quartile_ranges: float = 2.0
+    return_trajectories: int = 40  # in which a dropped chain may rejoin the others
+
+
+STRAGGLERS = StragglerConstants()
 
 
 class Stragglers:
-    def __init__(self, chains: HMCChains) -> None:
-        self.chains = chains
-        size = chains.layout.size
-        self._far_behind = 10 + 3 * math.sqrt(size)  # the potential's sd is sqrt(size / 2)
-        self._negligible = self._far_behind + 10 + 3 * size  # unless it is 20 times as wide
-        self._suspects: list[Tensor] = []
-        self._has_culled = False
+    def __init__(self, potential: Potential) -> None:
+        self._potential, self._size = potential, potential.layout.size
+        self._far = 10 + 3 * math.sqrt(self._size)  # the potential's sd is sqrt(size / 2)
+        # A mode that is higher than this has no mass, unless it is 20 times as wide.
+        self._negligible = self._far + 10 + 3 * self._size
+        self._dropped_at_rest: list[Tensor] = []
+        self._is_first_call = True
 
-    def replace(self, values: Tensor) -> Tensor:
-        """Copy other chains over them, and say which were kept. `values` is `[draws, chains]`."""
-        chains = self.chains
-        earlier, level = (part.mean(0) for part in (values[: len(values) // 2], values[-2:]))
+    def replacements(self, state: State, step_size: Tensor, energies: Tensor) -> Tensor:
+        """For each chain, the index of the chain to go on from. `energies` is `[draws, chains]`."""
+        earlier, level = (part.mean(0) for part in (energies[: len(energies) // 2], energies[-2:]))
         level = level.nan_to_num(math.inf)
-        # In a hierarchy the potential ranges widely, and to cull its upper end again and again
-        # would drive the chains into the neck.
-        far = self._far_behind + _SPREADS * (level.sort()[0][len(level) // 4] - level.min())
-        gap = level - (level.median() if self._has_culled else level.min())
-        self._has_culled = True
+        # In a hierarchy the potential ranges widely. Dropping its upper end in every window would
+        # drive the chains into the funnel's neck.
+        quartile_range = level.sort()[0][len(level) // 4] - level.min()
+        far = self._far + STRAGGLERS.quartile_ranges * quartile_range
+        gap = level - (level.min() if self._is_first_call else level.median())
+        self._is_first_call = False
         # A wider mode makes up for a higher potential, and a chain's own step shows its width.
-        lightness = gap - chains.layout.size * chains.step_size.log()
-        behind = (gap > far) & (lightness - lightness.min() > far)
-        if behind.any():
-            at_rest = behind & (earlier - level < self._far_behind / 3) & (gap < self._negligible)
-            self._suspects += chains.point.x[:, at_rest].unbind(1)
-            index, good = torch.arange(len(gap), device=gap.device), (~behind).nonzero()[:, 0]
-            index[behind] = good[torch.randint(len(good), (int(behind.sum()),), device=gap.device)]
-            chains.take(index)
-        return ~behind
+        free_energy = gap - self._size * step_size.log()
+        is_behind = (gap > far) & (free_energy - free_energy.min() > far)
+        index = torch.arange(len(gap), device=gap.device)
+        if is_behind.any():
+            is_at_rest = is_behind & (earlier - level < self._far / 3) & (gap < self._negligible)
+            self._dropped_at_rest += state.x[:, is_at_rest].unbind(1)
+            good = (~is_behind).nonzero()[:, 0]
+            choices = torch.randint(len(good), (int(is_behind.sum()),), device=gap.device)
+            index[is_behind] = good[choices]
+        return index
 
-    def hidden_mode(self) -> str | None:
-        """The site in which a dropped chain had come to rest in a mode of its own, if one had."""
-        chains = self.chains
-        apart = [x for x in self._suspects[-chains.num_chains :] if self._is_behind_a_barrier(x)]
+    def hidden_mode(self, state: State, parameters: HMCParameters) -> Tensor | None:
+        """A point in a separate mode of some mass, if a dropped chain had come to rest in one."""
+        recent = self._dropped_at_rest[-state.x.shape[1] :]
+        apart = [x for x in recent if self._is_behind_a_barrier(x, state)]
         if not apart:
             return None
-        # A curved valley looks the same, but there the tuned rule brings the chain home.
-        point = chains.potential.at(torch.stack(apart, 1))
-        step, level = chains.step_size[0].repeat(len(apart)), chains.point.value.median()
-        for _ in range(_SECOND_CHANCES):
-            velocity = chains.leapfrog.fresh_velocity(point.x)
-            found = chains.leapfrog.run(point, velocity, step, math.ceil(chains.length))
-            accepted = found.error < torch.empty_like(step).exponential_()
-            point = found.end.where(accepted, point)
-            away = (point.value > level + self._far_behind / 2).nonzero()[:, 0]
+        # A curved valley looks the same, but there the adapted kernel brings the chain back.
+        dropped = self._potential.state_at(torch.stack(apart, 1))
+        step_size, level = parameters.step_size[0].repeat(len(apart)), state.energy.median()
+        leapfrog, num_steps = Leapfrog(self._potential, parameters), parameters.mean_steps
+        for _ in range(STRAGGLERS.return_trajectories):
+            velocity = leapfrog.draw_velocity(dropped.x)
+            trajectory = leapfrog.integrate(dropped, velocity, step_size, math.ceil(num_steps))
+            is_accepted = metropolis(trajectory.energy_error)
+            dropped = trajectory.end.where(is_accepted, dropped)
+            away = (dropped.energy > level + self._far / 2).nonzero()[:, 0]
             if not len(away):
                 return None
-            point, step = (
-                point.of_chains(away),
-                (step * own_factor(found.error, accepted * 1.0))[away],
-            )
-        stuck = (x for x in point.x.unbind(1) if self._is_behind_a_barrier(x))
-        return next((chains.most_unusual(x) for x in stuck if self._may_have_mass(x)), None)
+            factor = burn_in_factor(trajectory.energy_error, is_accepted * 1.0)
+            dropped, step_size = dropped.of_chains(away), (step_size * factor)[away]
+        stuck = (x for x in dropped.x.unbind(1) if self._is_behind_a_barrier(x, state))
+        mass_matrix = parameters.mass_matrix
+        return next((x for x in stuck if self._may_have_mass(x, state, mass_matrix)), None)
 
-    def _may_have_mass(self, x: Tensor) -> bool:
-        if len(x) > _MAX_HESSIAN:
+    def _may_have_mass(self, x: Tensor, state: State, mass_matrix: MassMatrix) -> bool:
+        if len(x) > STRAGGLERS.largest_hessian:
             return True
-        here = statistics.median(map(self._log_mass, self.chains.point.x[:, :5].unbind(1)))
-        return not self._log_mass(x) < here - _NO_MASS
+        main = statistics.median(self._log_mass(y, mass_matrix) for y in state.x[:, :5].unbind(1))
+        return not self._log_mass(x, mass_matrix) < main - STRAGGLERS.negligible_log_odds
 
-    def _log_mass(self, x: Tensor) -> float:
+    def _log_mass(self, x: Tensor, mass_matrix: MassMatrix) -> float:
         """Of the mode around `x`, by Laplace's approximation and up to a constant."""
-        metric = self.chains.leapfrog.metric
-        nudges = _NUDGE * torch.eye(len(x), len(x) + 1).to(x)
-        near = self.chains.potential.at(x[:, None] + metric.push(nudges))
-        slopes = metric.pull(near.gradient).cpu().double()
-        volume = -torch.linalg.slogdet(slopes[:, :-1] - slopes[:, -1:])[1] / 2
-        return float(volume) - float(near.value[-1])
+        offsets = STRAGGLERS.difference_step * torch.eye(len(x), len(x) + 1).to(x)
+        near = self._potential.state_at(x[:, None] + mass_matrix.colour(offsets))
+        gradients = mass_matrix.whiten_force(near.gradient).cpu().double()
+        log_volume = -torch.linalg.slogdet(gradients[:, :-1] - gradients[:, -1:])[1] / 2
+        return float(log_volume) - float(near.energy[-1])
 
-    def _is_behind_a_barrier(self, x: Tensor) -> bool:
-        point = self.chains.point
-        best = point.x[:, point.value.argmin(), None]
-        shares = torch.linspace(0, 1, _PATH_POINTS).to(best)
-        path = self.chains.potential.at(best + shares * (x[:, None] - best)).value
-        return bool(path[1:-1].max() > path[-1] + _BARRIER)
+    def _is_behind_a_barrier(self, x: Tensor, state: State) -> bool:
+        best = state.x[:, state.energy.argmin(), None]
+        shares = torch.linspace(0, 1, STRAGGLERS.barrier_points).to(best)
+        path = self._potential.state_at(best + shares * (x[:, None] - best)).energy
+        return bool(path[1:-1].max() > path[-1] + STRAGGLERS.barrier)

@@ -1,11 +1,11 @@
-"""The windows of warm-up, and whether chains have stopped drifting from one to the next."""
+"""Warm-up windows that grow, as Stan's do, and the test that chains have stopped drifting."""
 
 import numpy as np
 
 from ..posterior.diagnostics import known, nearly_largest
 from ..posterior.sums import Estimates
 
-_FIRST_WINDOW = 7.5  # draws, in which a chain crosses the posterior three or four times
+_FIRST_WINDOW = 7.5  # draws, about three or four mixing times
 _GROWTH = 1.25
 _NUM_WINDOWS = 100  # the last is longer than any budget
 WINDOWS = [int(_FIRST_WINDOW * _GROWTH**index) for index in range(_NUM_WINDOWS)]
@@ -20,10 +20,10 @@ def has_settled(before: Estimates, after: Estimates) -> bool:
         return True
     if shift.size != noise.numel() or not np.isfinite(ratio).all():
         return False
-    noise_of = known(noise)
-    typical = float(noise_of.mean())
+    each_noise = known(noise)
+    typical = float(each_noise.mean())
     return bool(
         shift.mean() - typical * (1 + 3 / shift.size**0.5) < 0.3**2
-        and nearly_largest(shift - 9 * noise_of) < 1
+        and nearly_largest(shift - 9 * each_noise) < 1
         and abs(ratio.mean()) < 0.2 + 3 * (2 * typical / shift.size) ** 0.5
     )

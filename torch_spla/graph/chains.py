@@ -9,7 +9,7 @@ from ..kernels import trend_operands as op
 from ..kernels.backend import backend_for
 from ..kernels.edges import Neighbours
 from ..kernels.trend import MAX_DRAWS, Plan, TrendKernel
-from ..mcmc.chains import Chains, Sites, Sums, Verdict
+from ..mcmc.chains import Chains, Sites, Spacing, Sums, Verdict
 from ..posterior.draws import DrawStore
 from ..posterior.sums import Estimates, RunningSums, Statistics, TensorSums
 from .coefficients import Coefficients
@@ -82,11 +82,11 @@ class TrendChains(Chains):
     def worst(self, verdict: Verdict, choose: Callable[..., Verdict] = max) -> Verdict:
         return self.problem.part.worst(verdict, choose)
 
-    def draws_per_call(self) -> int:
+    def draws_per_call(self, spacing: Spacing) -> int:
         if self.coefficients is not None:
             return 1
         steps = min(_WORK_PER_CALL // self.work, _STEPS_PER_CALL)
-        return min(max(steps // self.thin, 1), MAX_DRAWS)
+        return min(max(steps // spacing.thin, 1), MAX_DRAWS)
 
     def new_sums(self) -> Mapping[str, RunningSums]:
         self.sums = TrendSums(self.kernel)
@@ -105,7 +105,9 @@ class TrendChains(Chains):
         offset = self.kernel.memory.offset if x.dim() > 1 else torch.from_numpy(self.problem.offset)
         return (offset + self.problem.unit * x.to(offset.dtype)).to(self.problem.dtype)
 
-    def advance(self, count: int, sums: Sums | None, store: DrawStore | None) -> None:
+    def advance(
+        self, count: int, spacing: Spacing, sums: Sums | None, store: DrawStore | None
+    ) -> None:
         assert sums is not None
         site, problem, stride = sums["x"], self.problem, 0
         if store is not None and store is not self._store:
@@ -118,12 +120,12 @@ class TrendChains(Chains):
         redraws = bool(self.scales) and not self.holds_scales
         in_kernel = redraws and self.coefficients is None
         bias_check_every = (
-            1 if in_kernel else self.bias_check_every
+            1 if in_kernel else spacing.bias_check_every
         )  # the slope's pass gives their totals
-        self.thin += self.thin % 2  # a position returns to its field after two steps
-        plan = Plan(count, self.thin, site.draws, bias_check_every, stride, in_kernel)
+        thin = spacing.thin + spacing.thin % 2  # a position returns to its field after two steps
+        plan = Plan(count, thin, site.draws, bias_check_every, stride, in_kernel)
         self.kernel.advance(self.steps, plan)
-        self.steps += count * self.thin
+        self.steps += count * thin
         site.draws += count
         site.slopes = site.draws // bias_check_every
         if self.coefficients is not None:

@@ -5,13 +5,14 @@ import math
 from ..adaptation.windows import has_settled
 from ..errors import DivergenceError
 from ..kernels.backend import uses_numba
+from ..mcmc.chains import SiteEstimates, Spacing
 from ..posterior import diagnostics
 from ..posterior.sums import Estimates
 from ..run import problems
 from ..run.driver import Run
 from ..run.options import Options
 from ..run.stopping import Goal, Shortfall
-from ..run.warmup import Pace, SiteEstimates, Warmup
+from ..run.warmup import DrawPlan, Warmup
 from .chains import TrendChains
 from .evidence import EvidenceSearch
 from .node_steps import NodeSteps
@@ -62,7 +63,7 @@ class TrendWarmup(Warmup):
         if problem.graph_sizes is not None:
             self.info["graph_sizes"] = problem.graph_sizes
 
-    def prepare(self) -> None:
+    def start_window(self) -> Spacing:
         chains, nodes, problem = self.chains, self.nodes, self.problem
         chains.tune()
         self.mixing_time = nodes.mixing_time()
@@ -70,13 +71,13 @@ class TrendWarmup(Warmup):
         if chains.coefficients is not None:
             thin = max(thin, min(_DRAW_WORK // chains.work, round(4 * self.mixing_time)))
             self._cheap_steps = min(self._cheap_steps, _CHEAP_DRAWS * thin)
-        chains.thin = 2 * max(1, min(thin + 1, self.options.max_steps // 64) // 2)
-        chains.bias_check_every = 2
+        self._thin = 2 * max(1, min(thin + 1, self.options.max_steps // 64) // 2)
         self._aim()
         self.info["lam"] = float(nodes.lam / problem.unit)
         if problem.likelihood.is_gaussian:
             self.info["sigma"] = float(nodes.sigma * problem.unit)
         self.info |= problem.given
+        return Spacing(self._thin, 2)
 
     def _aim(self) -> None:
         nodes, coefficients = self.nodes, self.chains.coefficients
@@ -90,7 +91,7 @@ class TrendWarmup(Warmup):
             raise DivergenceError.at(self.chains.steps, "x")
         return found["x"]
 
-    def learn(self, found: SiteEstimates) -> bool:
+    def update(self, found: SiteEstimates) -> bool:
         chains, nodes, unit = self.chains, self.nodes, self.problem.unit
         x, were_held = self._checked(found), chains.holds_scales and bool(chains.scales)
         if chains.scales and not were_held:
@@ -107,8 +108,8 @@ class TrendWarmup(Warmup):
         nodes.learn(x, 0.0 if chains.coefficients is None else chains.coefficients.mean_shift())
         return not were_held
 
-    def conclude(self, run: Run, found: SiteEstimates, steps_left: int) -> bool:
-        self.prepare()
+    def final(self, run: Run, found: SiteEstimates, steps_left: int) -> bool:
+        self.start_window()
         self._last_window = found
         if self.search.done:
             if self.search.intervals:
@@ -118,16 +119,15 @@ class TrendWarmup(Warmup):
         if steps_left < length:
             self.search.give_up(self.options.max_steps)
             return True
-        self.chains.bias_check_every = 1
-        found = run.window(max(2, length // self.chains.thin))
+        found = run.window(max(2, length // self._thin), Spacing(self._thin, 1))
         self.search.update(self._checked(found), self.chains.sums)
         return False
 
-    def pace(self, goal: Goal, steps_left: int) -> Pace:
+    def plan_draws(self, goal: Goal, steps_left: int) -> DrawPlan:
         length = max(32 * self.mixing_time, self._cheap_steps) * self.strictness**2
-        first = max(4, int(min(length, steps_left)) // self.chains.thin)
-        self.chains.bias_check_every = max(4, min(8, first // 6))
-        return Pace(first, max(2, min(4, first // 8)), MAX_STORED)
+        first = max(4, int(min(length, steps_left)) // self._thin)
+        spacing = Spacing(self._thin, max(4, min(8, first // 6)))
+        return DrawPlan(first, max(2, min(4, first // 8)), MAX_STORED, spacing)
 
     def _faults(self, found: SiteEstimates, shortfall: Shortfall) -> tuple[bool, bool]:
         """Whether the kept draws are biased, and whether they have drifted since warm-up."""
@@ -135,12 +135,12 @@ class TrendWarmup(Warmup):
         biased = bool((shortfall.bias > _MOST_BIAS * self.goal.allowed).any())
         return biased, self.chains.worst(not has_settled(self._last_window["x"], found["x"]))
 
-    def correct(self, found: SiteEstimates, shortfall: Shortfall, kept_steps: int) -> bool:
+    def should_restart(self, found: SiteEstimates, shortfall: Shortfall, kept_steps: int) -> bool:
         biased, drifted = self._faults(found, shortfall)
         if biased and not drifted:
             self.nodes.step_scale /= 2
         if biased or drifted:
-            self.learn(found)
+            self.update(found)
         return biased or drifted
 
     def problems(self, found: SiteEstimates, shortfall: Shortfall) -> list[str]:

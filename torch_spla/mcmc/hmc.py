@@ -1,87 +1,144 @@
-"""One trajectory. In whitened units, with F the force of the prox chain and h the step size:
+"""Hamiltonian Monte Carlo (Duane et al. 1987; Neal 2011), with proximal forces and reflections.
 
-    v <- v - h F(x) / 2;   x <- x + h v, bouncing off walls;   v <- v - h F(x) / 2
+In whitened coordinates, with force F and step size h, one leapfrog step is
 
-That is reversible and keeps volume whatever F is. So accepting its end with probability
-min(1, exp(-change of energy)), on the true potential, leaves the posterior exactly as it is.
+    v <- v - h F(x) / 2;   x <- x + h v, reflected at constraints;   v <- v - h F(x) / 2
+
+It is reversible and preserves volume for any F that depends on the position alone. So accepting
+the end with probability min(1, exp(-energy error)), on the true potential, is exact.
 """
 
 import math
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .mass_matrix import Metric
-from .potential import Point, Potential
+from ..kernels.updates import Step
+from .mass_matrix import MassMatrix
+from .potential import Potential, State
 
-_DIVERGENT = 1000.0  # a gain of kinetic energy, as in Stan
-# A loss such as -log(x) is steep at a wall without harm. There, one kick moves at most so many sds.
-_LARGEST_KICK_AT_WALLS = 3.0
+
+@dataclass(frozen=True)
+class HMCConstants:
+    # Each trajectory's step size is drawn from this range, times the adapted one. A short step
+    # gets a chain out of a region of high curvature.
+    step_jitter: tuple[float, float] = (0.6, 1.2)
+    divergent_energy: float = 1000.0  # as in Stan
+    # In sds. A loss such as -log(x) has an unbounded gradient at a boundary, so kicks are clipped.
+    largest_constrained_kick: float = 3.0
+
+
+HMC = HMCConstants()
+
+
+class HMCParameters(NamedTuple):
+    step_size: Tensor  # one for each chain, in whitened units
+    mass_matrix: MassMatrix
+    mean_steps: float  # leapfrog steps in a trajectory, on average
+    prox_steps: Mapping[str, Step]  # by site: the step size of its terms' proxes
+    # Whether a rare divergence goes unreported if half the step size cures it.
+    excuses_rare_divergences: bool = True
 
 
 class Trajectory(NamedTuple):
     """Each field has one entry for each chain."""
 
-    end: Point
-    error: Tensor  # the change of energy; infinite where the potential has no finite value
-    diverged: Tensor
-    turned_back: Tensor | float  # the share of steps at which a wall sent the chain back
-    force_error: Tensor  # what `error` would be on a Gaussian with these forces
+    end: State
+    energy_error: Tensor  # infinite where the potential has no finite value
+    is_divergent: Tensor
+    reversed_share: Tensor | float  # of steps at which a constraint reversed the velocity
+    gaussian_energy_error: Tensor  # what `energy_error` would be on a Gaussian with these forces
+
+
+class HMCInfo(NamedTuple):
+    """What one transition did. `velocity` and `step_size` are those that it began with."""
+
+    trajectory: Trajectory
+    is_accepted: Tensor
+    velocity: Tensor
+    step_size: Tensor
+
+
+def transition(
+    potential: Potential, state: State, parameters: HMCParameters, num_steps: int
+) -> tuple[State, HMCInfo]:
+    """The HMC kernel: jitter the step size, draw a velocity, integrate, and accept or reject."""
+    jitter = torch.empty_like(parameters.step_size).uniform_(*HMC.step_jitter)
+    step_size = jitter.mul_(parameters.step_size)
+    leapfrog = Leapfrog(potential, parameters)
+    velocity = leapfrog.draw_velocity(state.x)
+    trajectory = leapfrog.integrate(state, velocity, step_size, num_steps)
+    is_accepted = metropolis(trajectory.energy_error)
+    info = HMCInfo(trajectory, is_accepted, velocity, step_size)
+    return trajectory.end.where(is_accepted, state), info
+
+
+def metropolis(energy_error: Tensor) -> Tensor:
+    """Which chains accept their proposal."""
+    return energy_error < torch.empty_like(energy_error).exponential_()
 
 
 class Leapfrog:
-    def __init__(self, potential: Potential, metric: Metric) -> None:
-        self.potential, self.metric = potential, metric
+    """The leapfrog integrator for one potential and one mass matrix. It holds no state."""
 
-    def _pulled(self, x: Tensor, gradient: Tensor, squared_step: Tensor) -> Tensor:
-        pulled = self.metric.pull(self.potential.force(x, gradient))
-        for name in self.potential.walls:
-            rows = pulled[self.potential.layout.rows[name]]
-            self._along_walls_(pulled, name)
-            limit = _LARGEST_KICK_AT_WALLS / squared_step
-            rows.clamp_(-limit, limit)
-            self._along_walls_(pulled, name)
-        return pulled
+    def __init__(self, potential: Potential, parameters: HMCParameters) -> None:
+        self.potential, self.layout = potential, potential.layout
+        self.mass_matrix, self.prox_steps = parameters.mass_matrix, parameters.prox_steps
 
-    def _along_walls_(self, z: Tensor, name: str) -> None:
-        layout = self.potential.layout
-        site, scale = layout.view(z, name), layout.element(self.metric.scale, name)
-        self.potential.walls[name].tangent_(site.mul_(scale), scale)
+    def _whitened_force(self, x: Tensor, gradient: Tensor, squared_step: Tensor) -> Tensor:
+        force = self.mass_matrix.whiten_force(self.potential.force(x, gradient, self.prox_steps))
+        for name in self.potential.boundaries:
+            self._make_tangent_(force, name)
+            limit = HMC.largest_constrained_kick / squared_step
+            force[self.layout.rows[name]].clamp_(-limit, limit)
+            self._make_tangent_(force, name)
+        return force
+
+    def _make_tangent_(self, whitened: Tensor, name: str) -> None:
+        site = self.layout.view(whitened, name)
+        scale = self.layout.element(self.mass_matrix.scale, name)
+        self.potential.boundaries[name].tangent_(site.mul_(scale), scale)
         site.div_(scale)
 
     def _drift_(self, x: Tensor, move: Tensor) -> Tensor | float:
-        layout, shift = self.potential.layout, self.metric.push(move)
-        turned: Tensor | float = 0.0
-        for name, walls in self.potential.walls.items():
-            velocity, scale = layout.view(shift, name), layout.element(self.metric.scale, name)
-            turned = turned + walls.drift_(layout.view(x, name), velocity, scale).to(x.dtype)
+        """Returns how many sites of each chain had their velocity reversed."""
+        layout, shift = self.layout, self.mass_matrix.colour(move)
+        reversals: Tensor | float = 0.0
+        for name, boundary in self.potential.boundaries.items():
+            velocity, scale = layout.view(shift, name), layout.element(self.mass_matrix.scale, name)
+            is_reversed = boundary.drift_(layout.view(x, name), velocity, scale)
+            reversals = reversals + is_reversed.to(x.dtype)
             layout.view(move, name).copy_(velocity / scale)
             velocity.zero_()
         x.add_(shift)
-        return turned
+        return reversals
 
-    def fresh_velocity(self, like: Tensor) -> Tensor:
+    def draw_velocity(self, like: Tensor) -> Tensor:
         velocity = torch.randn_like(like)
-        for name in self.potential.walls:
-            self._along_walls_(velocity, name)
+        for name in self.potential.boundaries:
+            self._make_tangent_(velocity, name)
         return velocity
 
-    def run(self, start: Point, velocity: Tensor, step: Tensor, count: int) -> Trajectory:
-        """`count` steps, of a size for each chain."""
-        x, move, squared = start.x.clone(), velocity * step, step * step
-        first = pulled = self._pulled(x, start.gradient, squared)
-        turned: Tensor | float = 0.0
-        for index in range(count):
-            move.addcmul_(pulled, squared, value=-1.0 if index else -0.5)
-            turned = turned + self._drift_(x, move)
+    def integrate(
+        self, start: State, velocity: Tensor, step_size: Tensor, num_steps: int
+    ) -> Trajectory:
+        x, move, squared = start.x.clone(), velocity * step_size, step_size * step_size
+        first_force = force = self._whitened_force(x, start.gradient, squared)
+        reversals: Tensor | float = 0.0
+        for index in range(num_steps):
+            move.addcmul_(force, squared, value=-1.0 if index else -0.5)
+            reversals = reversals + self._drift_(x, move)
             loss, gradient = self.potential.loss(x)
-            pulled = self._pulled(x, gradient, squared)
-        last = move.addcmul_(pulled, squared, value=-0.5).div_(step)
-        gain = ((last - velocity) * (last + velocity)).sum(0).div_(2)
-        end = Point(x, gradient, self.potential.with_terms(x, loss))
+            force = self._whitened_force(x, gradient, squared)
+        last = move.addcmul_(force, squared, value=-0.5).div_(step_size)
+        kinetic_gain = ((last - velocity) * (last + velocity)).sum(0).div_(2)
+        end = State(x, gradient, self.potential.with_terms(x, loss))
         # x * 0 is NaN where a chain has overflowed in a direction that the loss ignores.
-        error = (end.value - start.value + gain + (x * 0).sum(0)).nan_to_num(*[math.inf] * 3)
-        diverged = ~(gain < _DIVERGENT) & (error > _DIVERGENT)
-        force_error = ((pulled - first) * (pulled + first)).sum(0) * squared / 8
-        return Trajectory(end, error, diverged, turned / count, force_error)
+        error = end.energy - start.energy + kinetic_gain + (x * 0).sum(0)
+        error = error.nan_to_num(*[math.inf] * 3)
+        is_divergent = ~(kinetic_gain < HMC.divergent_energy) & (error > HMC.divergent_energy)
+        gaussian_error = ((force - first_force) * (force + first_force)).sum(0) * squared / 8
+        return Trajectory(end, error, is_divergent, reversals / num_steps, gaussian_error)

@@ -1,153 +1,177 @@
-"""Chains in lockstep that accept or reject whole trajectories."""
+"""A batch of HMC chains in lockstep: their state, and the count of what their transitions did."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..kernels.randomness import Key
 from ..posterior.draws import DrawStore
-from ..posterior.sums import RunningSums
-from ..run import problems
-from ..run.choice import NotExact
-from . import integrators
-from .chains import Sites, Sums
-from .hmc import Leapfrog, Trajectory
+from . import hmc, integrators
+from .chains import Info, Sites, Spacing, Sums, draws_in
+from .hmc import HMCInfo, HMCParameters
 from .layout import Layout
-from .mass_matrix import Metric
-from .potential import Point, Potential
+from .mass_matrix import MassMatrix
+from .potential import Potential, State
 from .target import Target
 from .target_chains import TargetChains
 
-# Each chain's step is drawn from this range of the tuned one: a short one suits a stiff place.
-_STEP_JITTER = (0.6, 1.2)
-_GOLDEN = (math.sqrt(5) - 1) / 2  # spreads the lengths evenly, so that none resonates
-_RARE, _CHANCE = 1e-3, 2  # a share of the trajectories, and a number
-_TRAJECTORY_SECONDS, _STEP_SECONDS = 1e-4, 3e-5  # Python's part
-_CALL_SECONDS, _BLOCK = 0.1, 2**20  # the most time and numbers between two looks at Ctrl-C
+AdaptationStep = Callable[[State, HMCInfo], HMCParameters]
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2  # spreads trajectory lengths evenly, so that none resonates
+_RARE_SHARE, _RARE_COUNT = 1e-3, 2  # divergences tolerated: 0.1%, or two if that is more
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Rough costs, by which work is divided into calls."""
+
+    trajectory_seconds: float = 1e-4  # in Python
+    step_seconds: float = 3e-5
+    call_seconds: float = 0.1  # the longest wait for Ctrl-C
+    call_numbers: int = 2**20  # the largest block of draws
+
+
+COSTS = Costs()
+
+
+class NotExact(Exception):
+    """The target allows no accept step. The message says why."""
+
+
+def most_unusual_site(x: Tensor, state: State, mass_matrix: MassMatrix, layout: Layout) -> str:
+    """The site in which the point `x[elements]` is furthest from the chains."""
+    variances = mass_matrix.marginal_variances()
+    if state.x.shape[1] > 2:
+        variances = torch.maximum(variances, state.x.var(1))
+    return layout.site_of(int(((x - state.x.mean(1)).square() / variances).argmax()))
 
 
 class HMCChains(TargetChains):
-    """A trajectory takes `length` steps on average, of about `step_size` in whitened units.
+    """Call `set_parameters` before the first draw."""
 
-    A draw is `repeats` trajectories, or else `thin` steps: exactly so if `counts_steps`.
-    """
+    parameters: HMCParameters
 
     def __init__(self, target: Target, x: Sites, seed: int) -> None:
         self.target, self.seed, self.layout = target, seed, Layout(x)
         self.potential = Potential(target, self.layout)
         flat = self.layout.join(x)
         self.num_chains = flat.shape[1]
-        for name, walls in self.potential.walls.items():
-            if not walls.enter_(self.layout.view(flat, name)):
+        for name, boundary in self.potential.boundaries.items():
+            if not boundary.enter_(self.layout.view(flat, name)):
                 raise NotExact(f"the constraints on {name!r} leave no interior to move in")
-        self._place(self.potential.at(flat))
-        self.leapfrog = Leapfrog(self.potential, Metric(torch.ones_like(flat[:, 0])))
-        self.step_size, self.length, self.counts_steps = torch.ones_like(flat[0]), 1.0, False
-        self.observer: Callable[[Trajectory], None] | None = None
-        self.repeats: int | None = None
-        self._phase, self.forgives = 0.0, True
-        self._start_counting()
+        self._set_state(self.potential.state_at(flat))
+        self._adapt: AdaptationStep | None = None
+        self._length_phase = 0.0
+        self._reset_counts()
 
-    def _start_counting(self) -> None:
-        self._trajectories = 0
-        self._blow_ups = self._incurable = 0
-        self._accepted = torch.zeros_like(self.point.x[0])
-        self._diverged_from = torch.zeros_like(self.point.x[:, 0])
+    def set_parameters(
+        self, parameters: HMCParameters, adapt: AdaptationStep | None = None
+    ) -> None:
+        """`adapt`, if given, returns new parameters after each transition."""
+        self.parameters, self._adapt = parameters, adapt
 
-    def _place(self, point: Point) -> None:
-        self.point = point
+    def _reset_counts(self) -> None:
+        self._transitions = self._divergent = self._divergent_at_half_step = 0
+        self._accepted = torch.zeros_like(self.state.x[0])
+        self._divergent_starts = torch.zeros_like(self.state.x[:, 0])  # their sum
+
+    def _set_state(self, state: State) -> None:
+        self.state = state
         self._positions: Sites | None = None
 
     def positions(self) -> Sites:
-        self._positions = self._positions or self.layout.split(self.point.x)
+        self._positions = self._positions or self.layout.split(self.state.x)
         return self._positions
 
     def move_to(self, x: Sites) -> None:
-        self._place(self.potential.at(self.layout.join(self.positions() | x)))
+        self._set_state(self.potential.state_at(self.layout.join(self.positions() | x)))
 
-    def take(self, index: Tensor) -> None:
+    def select(self, index: Tensor) -> None:
         """Go on with these chains, which may repeat."""
-        self._place(self.point.of_chains(index))
-        self.step_size, self.num_chains = self.step_size[index], len(index)
-        self._start_counting()
+        self._set_state(self.state.of_chains(index))
+        self.parameters = self.parameters._replace(step_size=self.parameters.step_size[index])
+        self.num_chains = len(index)
+        self._reset_counts()
 
     def keep_one(self) -> None:
-        self.repeats = None
-        self.take(torch.zeros(1, dtype=torch.long, device=self.step_size.device))
+        self.select(torch.zeros(1, dtype=torch.long, device=self.state.x.device))
 
-    def new_sums(self) -> Mapping[str, RunningSums]:
-        self._start_counting()
-        return super().new_sums()
+    def start_phase(self, is_keeping: bool) -> None:
+        super().start_phase(is_keeping)
+        self._reset_counts()
 
     def _next_length(self) -> int:
-        self._phase = (self._phase + _GOLDEN) % 1
-        return max(1, round(self.length * (0.5 + self._phase)))
+        self._length_phase = (self._length_phase + _GOLDEN_RATIO) % 1
+        return max(1, round(self.parameters.mean_steps * (0.5 + self._length_phase)))
 
-    def transition(self, count: int | None = None) -> None:
-        count, start = count or self._next_length(), self.point
-        step = torch.empty_like(self.step_size).uniform_(*_STEP_JITTER).mul_(self.step_size)
-        velocity = self.leapfrog.fresh_velocity(start.x)
-        found = self.leapfrog.run(start, velocity, step, count)
-        if found.diverged.any():
-            self._note_blow_ups(found.diverged.nonzero()[:, 0], velocity, step, count)
-        accepted = found.error < torch.empty_like(step).exponential_()
-        self._place(found.end.where(accepted, start))
-        self.potential.turn_sweeps()
-        self.steps += count
-        self._trajectories += 1
-        self._accepted += accepted
-        if self.observer is not None:
-            self.observer(found)
+    def _transition(self, num_steps: int) -> None:
+        state, info = hmc.transition(self.potential, self.state, self.parameters, num_steps)
+        if info.trajectory.is_divergent.any():
+            self._count_divergences(info, num_steps)
+        self._set_state(state)
+        self.potential.reverse_sweeps()
+        self.steps += num_steps
+        self._transitions += 1
+        self._accepted += info.is_accepted
+        if self._adapt is not None:
+            self.parameters = self._adapt(state, info)
 
-    def _note_blow_ups(self, index: Tensor, velocity: Tensor, step: Tensor, count: int) -> None:
-        start = self.point.of_chains(index)
-        self._blow_ups += len(index)
-        self._diverged_from += start.x.sum(1)
-        if self.is_keeping and self._are_rare():
-            again = self.leapfrog.run(start, velocity[:, index], step[index] / 2, 2 * count)
-            self._incurable += int(again.diverged.sum())
+    def _count_divergences(self, info: HMCInfo, num_steps: int) -> None:
+        index = info.trajectory.is_divergent.nonzero()[:, 0]
+        start = self.state.of_chains(index)
+        self._divergent += len(index)
+        self._divergent_starts += start.x.sum(1)
+        if self.is_keeping and self._divergences_are_rare():
+            again = hmc.Leapfrog(self.potential, self.parameters).integrate(
+                start, info.velocity[:, index], info.step_size[index] / 2, 2 * num_steps
+            )
+            self._divergent_at_half_step += int(again.is_divergent.sum())
 
-    def _are_rare(self) -> bool:
-        allowed = max(_RARE * self._trajectories * self.num_chains, _CHANCE)
-        return self.forgives and self._blow_ups <= allowed
+    def _divergences_are_rare(self) -> bool:
+        allowed = max(_RARE_SHARE * self._transitions * self.num_chains, _RARE_COUNT)
+        return self.parameters.excuses_rare_divergences and self._divergent <= allowed
 
-    def draw(self, sums: Sums | None) -> None:
-        if self.counts_steps:
-            end = self.steps + self.thin
+    def draw(self, spacing: Spacing, sums: Sums | None) -> None:
+        if spacing.counts_steps:
+            end = self.steps + spacing.thin
             while self.steps < end:
-                self.transition(min(self._next_length(), end - self.steps))
+                self._transition(min(self._next_length(), end - self.steps))
         else:
-            for _ in range(self.repeats or max(1, round(self.thin / self.length))):
-                self.transition()
+            by_thin = max(1, round(spacing.thin / self.parameters.mean_steps))
+            for _ in range(spacing.transitions or by_thin):
+                self._transition(self._next_length())
         if sums is not None:
-            grads = self.layout.split(self.point.gradient)
+            grads = self.layout.split(self.state.gradient)
             for stream, (name, x) in enumerate(self.positions().items()):
-                key = Key(self.seed, self.steps, stream)
-                slope = integrators.potential_gradient(x, grads[name], self.target.terms[name], key)
-                sums[name].add_gradient(x, slope)
+                key, terms = Key(self.seed, self.steps, stream), self.target.terms[name]
+                sums[name].add_gradient(
+                    x, integrators.potential_gradient(x, grads[name], terms, key)
+                )
 
-    def seconds_a_draw(self) -> float:
+    def seconds_per_draw(self, thin: int) -> float:
         """A rough cost, known only of a compiled gradient."""
         compiled = self.potential.compiled
-        if compiled is None or self.potential.proxes or self.potential.walls:
+        if compiled is None or self.potential.penalties or self.potential.boundaries:
             return math.inf
-        return _TRAJECTORY_SECONDS + self.thin * (_STEP_SECONDS + compiled.seconds)
+        return COSTS.trajectory_seconds + thin * (COSTS.step_seconds + compiled.seconds)
 
-    def draws_per_call(self) -> int:
+    def draws_per_call(self, spacing: Spacing) -> int:
         if self.potential.compiled is None:
             return 1
-        by_time = _CALL_SECONDS / (self.thin * (_STEP_SECONDS + self.potential.compiled.seconds))
-        return max(1, min(int(by_time), _BLOCK // self.point.x.numel()))
+        seconds = spacing.thin * (COSTS.step_seconds + self.potential.compiled.seconds)
+        by_memory = COSTS.call_numbers // self.state.x.numel()
+        return max(1, min(int(COSTS.call_seconds / seconds), by_memory))
 
-    def advance(self, count: int, sums: Sums | None, store: DrawStore | None) -> None:
-        """The draws are transformed, summed and stored together, as that costs more than a step."""
-        seen, points = 0 if sums is None else next(iter(sums.values())).draws, []
+    def advance(
+        self, count: int, spacing: Spacing, sums: Sums | None, store: DrawStore | None
+    ) -> None:
+        """Draws are transformed, summed and stored in a block, as that costs more than a step."""
+        seen, points = 0 if sums is None else draws_in(sums), []
         for index in range(seen + 1, seen + count + 1):
-            self.draw(None if index % self.bias_check_every else sums)
-            points.append(self.point.x)
+            self.draw(spacing, None if index % spacing.bias_check_every else sums)
+            points.append(self.state.x)
         if sums is None:
             return
 
@@ -162,27 +186,21 @@ class HMCChains(TargetChains):
 
     @property
     def divergences(self) -> int:
-        """Not counted: a rare overshoot at the first, bold step size that half of it would cure."""
-        return self._incurable if self._are_rare() else self._blow_ups
+        return self._divergent_at_half_step if self._divergences_are_rare() else self._divergent
 
-    @property
-    def acceptance(self) -> Tensor:
-        """Of each chain."""
-        return self._accepted / max(self._trajectories, 1)
-
-    def most_unusual(self, point: Tensor) -> str:
-        """The site in which `point[elements]` is furthest from the chains."""
-        spread = self.leapfrog.metric.marginal_variances()
-        if self.num_chains > 2:
-            spread = torch.maximum(spread, self.point.x.var(1))
-        distance = (point - self.point.x.mean(1)).square() / spread
-        return self.layout.site_of(int(distance.argmax()))
-
-    def describe(self) -> dict[str, Any]:
-        return super().describe() | {"exact": True, "acceptance": float(self.acceptance.mean())}
+    def describe(self) -> Info:
+        acceptance = float((self._accepted / max(self._transitions, 1)).mean())
+        return super().describe() | {"exact": True, "acceptance": acceptance}
 
     def problems(self) -> list[str]:
         if not self.divergences:
             return []
-        site = self.most_unusual(self._diverged_from / self._blow_ups)
-        return [problems.divergences(self.divergences, self._trajectories * self.num_chains, site)]
+        start = self._divergent_starts / self._divergent
+        site = most_unusual_site(start, self.state, self.parameters.mass_matrix, self.layout)
+        return [
+            f"{self.divergences} of {self._transitions * self.num_chains} trajectories diverged, "
+            f"most of all where {site!r} is unusual. The curvature there is too sharp for the "
+            "step, so the draws may miss that part. If it sets the scale of another site, "
+            "reparameterise that one in the non-centred form: sample z ~ Normal(0, 1) and use "
+            "loc + scale * z, as Pyro's LocScaleReparam(0) does."
+        ]

@@ -1,10 +1,10 @@
-"""The one step function: both update rules, with P = prox_n o ... o prox_1.
+"""The unadjusted Langevin step: both update rules, with P = prox_n o ... o prox_1.
 
-Without momentum, the paper's Algorithm 1:
+Without momentum, SPLA (Algorithm 1 of Salim, Kovalev and Richtárik 2019):
 
     x <- P(x - lr * grad + sqrt(2 * lr * T) * noise)
 
-With momentum b, a BAOAB step whose force is that same prox chain:
+With momentum b, a BAOAB step (Leimkuhler and Matthews 2013) whose force comes from P:
 
     a <- w + P(x - lr * grad) - x
     w <- b * a + sqrt((1 - b^2) * lr * T / 2) * noise
@@ -130,7 +130,7 @@ def _turn_back_outside_(
     velocity_before: Tensor | None,
     constraints: Sequence[ProxTerm],
 ) -> None:
-    """Reflecting into one set can leave another. Such a chain stays where it was, and turns."""
+    """Reflecting into one set can leave another. Such a chain stays, and reverses its velocity."""
 
     def feasible(point: Tensor) -> Tensor:
         return torch.stack([map_chains(term, point) for term in constraints]).isfinite().all(0)
@@ -144,10 +144,10 @@ def _turn_back_outside_(
 def potential_gradient(
     x: Tensor, grad: Tensor | None, terms: Sequence[ProxTerm], key: Key
 ) -> PotentialGradient:
-    """The slope of the whole potential at each chain, given the gradient of its smooth part."""
+    """A subgradient of the whole potential at each chain, given the gradient of its smooth part."""
     total = torch.zeros_like(x) if grad is None else grad.to_dense().to(x.dtype)
     unknown: Tensor | float = 0.0
-    walled: Tensor | float = 0.0
+    constrained: Tensor | float = 0.0
     constraints = [term for term in terms if term.constraint]
     for index, term in enumerate(terms):
         with _stream_of(term, key, -2 - index, x.device):
@@ -157,13 +157,13 @@ def potential_gradient(
             continue
         total = total + part.nan_to_num()
         if term.constraint:
-            walled = walled + part * 0
+            constrained = constrained + part * 0
         else:
             unknown = unknown + part * 0
     if not constraints:
         return PotentialGradient(total, unknown)
     field = field_inside(constraints, x, total)
-    return PotentialGradient(total, unknown + walled if field is None else unknown, field)
+    return PotentialGradient(total, unknown + constrained if field is None else unknown, field)
 
 
 def prox_chain_(x: Tensor, terms: Sequence[ProxTerm], lr: Step, key: Key) -> None:

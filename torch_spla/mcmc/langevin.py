@@ -1,30 +1,65 @@
-"""The unadjusted chains of a `Target`."""
+"""Unadjusted Langevin chains of a `Target`: SPLA (Salim, Kovalev and Richtárik 2019) or BAOAB.
+
+The step itself is `integrators.step_`, which works in place because the state may be large.
+"""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..errors import DivergenceError
 from ..kernels.backend import is_large_on_cpu
-from ..kernels.updates import Step
+from ..kernels.randomness import Key
+from ..kernels.updates import Rule, Step
 from ..posterior.sums import KernelSums, RunningSums, TensorSums
-from .chains import GradientChains, Sites, chains_innermost
+from ..terms.base import ProxTerm
+from . import integrators
+from .chains import Sites, Sums, chains_innermost
 from .integrators import BoundStep
 from .target import Target
 from .target_chains import TargetChains
 
-# Over the square root of the step. At the tuned step this is 8 sds of the force or more.
+# Over the square root of the step size. At the adapted step this is 8 sds of the force or more.
 _LARGEST_FORCE = 4.0
 
 
-class LangevinChains(TargetChains, GradientChains):
+class LangevinParameters(NamedTuple):
+    step_sizes: Mapping[str, Step]  # by site: `lr` times the diagonal inverse mass matrix
+    momentum: float | None
+    terms: Mapping[str, Sequence[ProxTerm]]  # as they are applied at these step sizes
+    # Clipping keeps a rare visit to a steep place from making a chain diverge. The bias check sees
+    # the gradients unclipped, so it tells if clipping has changed the result.
+    clips_gradients: bool = False
+
+
+class LangevinChains(TargetChains):
+    """Call `set_parameters` before the first step."""
+
     def __init__(self, target: Target, x: Sites, seed: int) -> None:
-        super().__init__(x, target.gradient, target.terms, seed)
-        self.target = target
-        self._limits: dict[str, Any] = {}
+        self.target, self.seed = target, seed
+        self.x = {name: chains_innermost(value) for name, value in x.items()}
+        self.velocity = {name: torch.zeros_like(value) for name, value in self.x.items()}
+        self.num_chains = len(next(iter(x.values())))
+        self.parameters = LangevinParameters({}, None, dict(target.terms))
+        self._rules: dict[str, Rule] = {}
+        self._limits: dict[str, Step] = {}
         self._bound: dict[str, tuple[int, BoundStep]] = {}  # with the address of `x`
+
+    def set_parameters(self, parameters: LangevinParameters) -> None:
+        steps = parameters.step_sizes
+        for name, old in self.parameters.step_sizes.items():
+            self.velocity[name].mul_((steps[name] / old) ** 0.5)  # its sd follows the step size
+        self.parameters = parameters
+        self._rules = {name: Rule(step, parameters.momentum, 1.0) for name, step in steps.items()}
+        limits = {name: _LARGEST_FORCE * step**-0.5 for name, step in steps.items()}
+        self._limits = limits if parameters.clips_gradients else {}
+        self._bound.clear()
+
+    def positions(self) -> Sites:
+        return self.x
 
     def keep_one(self) -> None:
         for state in (self.x, self.velocity):
@@ -36,19 +71,13 @@ class LangevinChains(TargetChains, GradientChains):
         for name, value in x.items():
             self.x[name].copy_(value)
 
-    def clip_forces(self, clip: bool) -> None:
-        """Keep a rare visit to a steep place from throwing a chain away.
+    def restart_from(self, x: Sites) -> None:
+        self.move_to(x)
+        for velocity in self.velocity.values():
+            velocity.zero_()
 
-        The bias check sees the forces unclipped, so it tells if this has changed the result.
-        """
-        limits = {name: _LARGEST_FORCE * rule.lr**-0.5 for name, rule in self.rules.items()}
-        self._limits = limits if clip else {}
-        self._bound.clear()
-
-    def set_rule(self, name: str, lr: Step, momentum: Step | None) -> None:
-        """Also to be called after a change of the site's terms."""
-        super().set_rule(name, lr, momentum)
-        self._bound.pop(name, None)
+    def key(self, name: str) -> Key:
+        return Key(self.seed, self.steps, list(self.x).index(name))
 
     def new_sums(self) -> Mapping[str, RunningSums]:
         return {
@@ -56,27 +85,39 @@ class LangevinChains(TargetChains, GradientChains):
             for name, x in self.summed(self.positions()).items()
         }
 
-    def move(self, grads: Mapping[str, Tensor | None]) -> None:
-        if not all(BoundStep.suits(x, self.terms[n], self.rules[n]) for n, x in self.x.items()):
-            super().move({name: self._clipped(name, grad) for name, grad in grads.items()})
-            return
+    def step(self, sums: Sums | None) -> None:
+        grads, terms = self.target.gradient(self.x), self.parameters.terms
+        if sums is not None:
+            for name, x in self.x.items():
+                whole = integrators.potential_gradient(x, grads[name], terms[name], self.key(name))
+                sums[name].add_gradient(x, whole)
+        is_bound = all(BoundStep.suits(x, terms[n], self._rules[n]) for n, x in self.x.items())
+        reverse = bool(self.steps % 2)  # alternating the sweeps cancels the bias of any one order
         for name in self.x:
-            if not self._bound_step(name)(grads[name], self.key(name), bool(self.steps % 2)):
+            if is_bound:
+                is_finite = self._bound_step(name)(grads[name], self.key(name), reverse)
+            else:
+                is_finite = self._general_step(name, grads[name], reverse)
+            if not is_finite:
                 raise DivergenceError.at(self.steps + 1, name)
         self.steps += 1
 
-    def _clipped(self, name: str, grad: Tensor | None) -> Tensor | None:
-        limit = self._limits.get(name)
-        return grad if grad is None or limit is None else grad.clamp(-limit, limit)
+    def _general_step(self, name: str, grad: Tensor | None, reverse: bool) -> bool:
+        rule, limit, terms = self._rules[name], self._limits.get(name), self.parameters.terms[name]
+        if grad is not None and limit is not None:
+            grad = grad.clamp(-limit, limit)  # type: ignore[arg-type]
+        terms = [term.reversed() for term in terms] if reverse else terms
+        velocity = None if rule.momentum is None else self.velocity[name]
+        return integrators.step_(self.x[name], grad, velocity, terms, rule, self.key(name))
 
     def _bound_step(self, name: str) -> BoundStep:
         x = self.x[name]
         # A tensor that is sent to another process moves to shared memory.
         if name not in self._bound or self._bound[name][0] != x.data_ptr():
-            limit = self._limits.get(name, math.inf)
-            step = BoundStep(x, self.velocity[name], self.terms[name], self.rules[name], limit)
+            terms, limit = self.parameters.terms[name], self._limits.get(name, math.inf)
+            step = BoundStep(x, self.velocity[name], terms, self._rules[name], limit)
             self._bound[name] = x.data_ptr(), step
         return self._bound[name][1]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_bound": {}}  # a copy's arrays would not be views of its tensors

@@ -1,5 +1,6 @@
-"""A target's potential and the force of its prox chain, on chains `[elements, chains]`."""
+"""A target's potential energy and force, for chains laid out as `[elements, chains]`."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
@@ -13,18 +14,18 @@ from .prox_steps import fit_step
 from .target import Target, dense
 
 
-class Point(NamedTuple):
-    """Where the chains are. `gradient` is the loss's alone, and `value` includes the terms."""
+class State(NamedTuple):
+    """`gradient` is that of the loss alone. `energy` is the potential, with the terms."""
 
     x: Tensor
     gradient: Tensor
-    value: Tensor
+    energy: Tensor
 
-    def where(self, chosen: Tensor, other: "Point") -> "Point":
-        return Point(*(torch.where(chosen, *pair) for pair in zip(self, other, strict=True)))
+    def where(self, chosen: Tensor, other: "State") -> "State":
+        return State(*(torch.where(chosen, *pair) for pair in zip(self, other, strict=True)))
 
-    def of_chains(self, index: Tensor) -> "Point":
-        return Point(*(field[..., index].contiguous() for field in self))
+    def of_chains(self, index: Tensor) -> "State":
+        return State(*(field[..., index].contiguous() for field in self))
 
 
 class Potential:
@@ -32,10 +33,9 @@ class Potential:
         self.target, self.layout = target, layout
         soft = {n: [t for t in terms if not t.constraint] for n, terms in target.terms.items()}
         hard = {n: [t for t in terms if t.constraint] for n, terms in target.terms.items()}
-        self.proxes = {name: terms for name, terms in soft.items() if terms}
-        self.walls = {name: Boundary(terms) for name, terms in hard.items() if terms}
-        self.compiled = None if target.shortcut is None else target.shortcut.compiled
-        self._steps: dict[str, Step] = {}
+        self.penalties = {name: terms for name, terms in soft.items() if terms}
+        self.boundaries = {name: Boundary(terms) for name, terms in hard.items() if terms}
+        self.compiled = None if target.traced is None else target.traced.compiled
 
     def loss(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The smooth part and its gradient."""
@@ -46,35 +46,34 @@ class Potential:
         return values, self.layout.join(dense(grads, sites))
 
     def with_terms(self, x: Tensor, loss: Tensor) -> Tensor:
-        """The whole potential, inside the walls."""
-        for name, terms in self.proxes.items():
+        """The whole potential, for chains that satisfy the constraints."""
+        for name, terms in self.penalties.items():
             site = self.layout.view(x, name).to(self.layout.dtypes[name])
             for term in terms:
                 loss = loss + map_chains(term, site).detach().reshape(-1)
         return loss
 
-    def at(self, x: Tensor) -> Point:
+    def state_at(self, x: Tensor) -> State:
         loss, gradient = self.loss(x)
-        return Point(x, gradient, self.with_terms(x, loss))
+        return State(x, gradient, self.with_terms(x, loss))
 
-    def set_prox_steps(self, steps: Tensor) -> None:
-        """One for each element. A prox that needs fewer takes the smallest."""
-        for name, terms in self.proxes.items():
-            step = self.layout.element(steps, name).to(self.layout.dtypes[name])
-            self._steps[name] = fit_step(step, terms)
+    def usable_prox_steps(self, steps: Tensor) -> dict[str, Step]:
+        """From one step for each element. A prox that takes fewer gets the smallest."""
+        layout = self.layout
+        return {
+            name: fit_step(layout.element(steps, name).to(layout.dtypes[name]), terms)
+            for name, terms in self.penalties.items()
+        }
 
-    def turn_sweeps(self) -> None:
-        """Between trajectories, so that no one order of the edges or rows prevails."""
-        self.proxes = {n: [term.reversed() for term in terms] for n, terms in self.proxes.items()}
+    def reverse_sweeps(self) -> None:
+        """Called between trajectories, so that no one order of the edges or rows prevails."""
+        self.penalties = {n: [t.reversed() for t in terms] for n, terms in self.penalties.items()}
 
-    def force(self, x: Tensor, gradient: Tensor) -> Tensor:
-        """(x - prox chain(x - step * gradient)) / step, and 0 where that is not finite.
-
-        Any function of the position alone keeps a trajectory reversible.
-        """
+    def force(self, x: Tensor, gradient: Tensor, prox_steps: Mapping[str, Step]) -> Tensor:
+        """The gradient mapping (x - prox(x - step * gradient)) / step; 0 where it is not finite."""
         force = gradient.nan_to_num(0, 0, 0)
-        for name, terms in self.proxes.items():
-            step, site = self._steps[name], self.layout.view(force, name)
+        for name, terms in self.penalties.items():
+            step, site = prox_steps[name], self.layout.view(force, name)
             before = (self.layout.view(x, name) - step * site).to(self.layout.dtypes[name])
             after = before.nan_to_num_(0, 0, 0).clone()
             for term in terms:

@@ -1,4 +1,4 @@
-"""How a term is handled under a preconditioner, whose metric its prox has to share."""
+"""Step sizes for proxes that are applied in place, and so share a diagonal mass matrix."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,7 @@ from ..terms.base import ProxTerm
 from ..terms.subgradient import Subgradient
 
 _MAX_WASTE = 30.0  # how much smaller than it could be an element's step may get for a prox's sake
-_INEXACT_WALL_SHARE = 0.04  # the bias check may be blind at such a wall
+_INEXACT_REFLECTION_SHARE = 0.04  # small, as the bias check may not cover such a constraint
 
 
 class _Projection(ProxTerm):
@@ -45,10 +45,10 @@ def recognise_constraint(term: ProxTerm, x: Tensor) -> ProxTerm:
 
 def step_share(terms: Sequence[ProxTerm], kinked: bool) -> float:
     """The part of a smooth potential's step that an unadjusted chain can take on this site."""
-    walls = [term for term in terms if term.constraint]
-    generic = any(type(term).reflect_chains_ is ProxTerm.reflect_chains_ for term in walls)
+    constraints = [term for term in terms if term.constraint]
+    generic = any(type(term).reflect_chains_ is ProxTerm.reflect_chains_ for term in constraints)
     most = ProxTerm.step_share if kinked else 1.0
-    most = _INEXACT_WALL_SHARE if generic or len(walls) > 1 else most
+    most = _INEXACT_REFLECTION_SHARE if generic or len(constraints) > 1 else most
     return min([most, *(term.step_share for term in terms)])
 
 
@@ -61,11 +61,13 @@ def fit_step(step: Tensor, terms: Sequence[ProxTerm]) -> Step:
     return fitted
 
 
-def route(step: Tensor, terms: Sequence[ProxTerm], x: Tensor) -> tuple[Step, list[ProxTerm]]:
+def usable_steps_and_terms(
+    step: Tensor, terms: Sequence[ProxTerm], x: Tensor
+) -> tuple[Step, list[ProxTerm]]:
     """A step no larger than `step` for the chains `x`, and the terms as they are to be applied.
 
     A prox that takes one number shares it over the whole site. Where that would waste too much,
-    and autograd can differentiate the term, it goes by its subgradient, which any metric suits.
+    and autograd can differentiate the term, its subgradient is used instead.
     """
     chosen = []
     for term in terms:

@@ -4,20 +4,21 @@ import math
 import traceback
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from ..errors import PerformanceWarning
 from ..kernels.backend import uses_numba
-from ..run.options import Options
 from ..terms.base import ProxTerm
 from ..tracing.tape import Untraceable, users_line
-from .chains import Sites, chains_innermost, require_scalar
-from .traced_gradient import BatchedShortcut, Shortcut
+from .chains import Info, Sites, chains_innermost, require_scalar
+from .prox_steps import recognise_constraint
+from .traced_gradient import BatchedTracedGradient, TracedGradient
 
 Gradients = dict[str, Tensor | None]  # None stands for zeros
+Mapped = TypeVar("Mapped", Tensor, Sites)
 # How a loss says that a point is outside its domain. torch's LinAlgError is a RuntimeError.
 REFUSALS = (ValueError, ArithmeticError, RuntimeError, AssertionError)
 _LARGE = 2048  # elements, above which a plain loss is traced
@@ -28,7 +29,7 @@ def dense(grads: Mapping[str, Tensor | None], x: Sites) -> Sites:
     return {n: torch.zeros_like(x[n]) if grad is None else grad for n, grad in grads.items()}
 
 
-def loop_chains(function: Callable[[Sites], Any], x: Sites) -> Any:
+def loop_chains(function: Callable[[Sites], Mapped], x: Sites) -> Mapped:
     """What `vmap(function)(x)` returns, for a function that gives a tensor or a dict of them."""
     rows = zip(*(value.contiguous().unbind() for value in x.values()), strict=True)
     results = [function(dict(zip(x, row, strict=True))) for row in rows]
@@ -46,7 +47,7 @@ class Target:
     def __init__(self, loss: Callable[[Sites], Tensor] | None, terms: dict[str, list[ProxTerm]]):
         self.loss, self.terms, self.vectorised = loss, terms, True
         self.kinked: set[str] = set()  # sites in which the loss itself is known not to be smooth
-        self.shortcut: Shortcut | None = None
+        self.traced: TracedGradient | None = None
         self._needs_rows = False  # each chain's elements side by side, as `view_as_complex` does
         self.path = "eager"  # how the gradient is evaluated, and why
 
@@ -54,7 +55,14 @@ class Target:
         assert self.loss is not None
         return require_scalar(self.loss(x))
 
-    def probe(self, x: Sites) -> None:
+    def prepare_terms(self, x: Sites) -> None:
+        """Move the terms to the sites' device, and recognise users' constraints."""
+        for name, terms in self.terms.items():
+            for term in terms:
+                term.follow(x[name])
+            terms[:] = [recognise_constraint(term, x[name][0]) for term in terms]
+
+    def check_start(self, x: Sites) -> None:
         """Check the loss at the first chain of `x`."""
         one = {name: value[:1] for name, value in x.items()}
         grads = self.exact_gradient(one, vectorised=False)
@@ -66,20 +74,22 @@ class Target:
             if grad is not None and not grad.isfinite().all():
                 raise ValueError("the loss or its gradient is not finite at the initial values")
 
-    def choose_path(self, x: Sites, num_chains: int, options: Options) -> None:
+    def choose_path(self, x: Sites, num_chains: int, max_steps: int, progress: bool) -> None:
         """Find the fastest right way to evaluate many chains, from the one chain `x`."""
         try:
             if self.is_traceable:
-                self.shortcut = Shortcut(self._scalar, self._in_turn, x, num_chains, options)
+                self.traced = TracedGradient(
+                    self._scalar, self._in_turn, x, num_chains, max_steps, progress
+                )
             elif self._is_large_and_plain(x):
                 many = {
                     n: chains_innermost(v.expand(num_chains, *v.shape[1:])) for n, v in x.items()
                 }
                 mapped = torch.func.vmap(self._scalar, randomness=self.randomness)
-                self.shortcut = BatchedShortcut(mapped, self._by_autograd, many)
+                self.traced = BatchedTracedGradient(mapped, self._by_autograd, many)
             else:
                 raise Untraceable("a plain loss is traced only if it is large, and on the CPU")
-            self.path = self.shortcut.description
+            self.path = self.traced.description
         except Untraceable as obstacle:
             self.run_eagerly(x, str(obstacle))
 
@@ -88,7 +98,7 @@ class Target:
         return is_large and self.loss is not None and all(map(uses_numba, x.values()))
 
     def run_eagerly(self, x: Sites, why: str) -> None:
-        self.shortcut, self.path = None, f"eager: {why}"
+        self.traced, self.path = None, f"eager: {why}"
         two = {name: chains_innermost(torch.cat([row, row])) for name, row in x.items()}
         try:
             try:
@@ -111,20 +121,20 @@ class Target:
     def _in_turn(self, x: Sites) -> tuple[Tensor, Gradients]:
         return self.evaluate(x, vectorised=False)
 
-    def map(self, function: Callable[[Sites], Any], x: Sites, vectorised: bool) -> Any:
+    def map(self, function: Callable[[Sites], Mapped], x: Sites, vectorised: bool) -> Mapped:
         if vectorised and len(next(iter(x.values()))) > 1:
             x = {name: value.contiguous() for name, value in x.items()} if self._needs_rows else x
             try:
                 return torch.func.vmap(function, randomness=self.randomness)(x)
             except RuntimeError:
-                if self.shortcut is None:  # else only the trace is known to map
+                if self.traced is None:  # with a trace, the loss itself was never tried under vmap
                     raise
         return loop_chains(function, x)
 
     def _evaluate(self, x: Sites, vectorised: bool) -> tuple[Tensor, Gradients]:
         """The loss and its gradient at each chain. Integers pass through."""
-        if vectorised and self.shortcut is not None:
-            return self.shortcut(x)
+        if vectorised and self.traced is not None:
+            return self.traced(x)
         return self._by_autograd(x, vectorised)
 
     def _by_autograd(self, x: Sites, vectorised: bool = True) -> tuple[Tensor, Gradients]:
@@ -162,13 +172,13 @@ class Target:
         if not (values.is_cpu and math.isfinite(values.sum())):
             for name, grad in grads.items():
                 if grad is not None:
-                    poison = (values * 0).to(grad.dtype).view(-1, *[1] * (grad.dim() - 1))
-                    return grads | {name: grad + poison}
+                    nans = (values * 0).to(grad.dtype).view(-1, *[1] * (grad.dim() - 1))
+                    return grads | {name: grad + nans}
         return grads
 
     def randomness_in_loss(self, x: Sites) -> str | None:
         """What makes the loss differ from call to call at the one chain `x`, if anything."""
-        if self.shortcut is not None:  # its trace has held at other points
+        if self.traced is not None:  # the trace is deterministic, and it agreed with the loss
             return None
         values, grads = self._evaluate(x, False)
         first = [values, *dense(grads, x).values()]
@@ -185,12 +195,12 @@ class Target:
         """The gradient at each chain, or an unbiased estimate of it."""
         return self.exact_gradient(x, self.vectorised)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Info:
         """Entries for the posterior's `info`."""
         return {}
 
     def recentre(self, x: Sites) -> None:
-        """Warm-up's hint that the chains are now near `x`, for a target that can use it."""
+        """Move a control variate's anchor to the chains `x`, if the target has one."""
 
     def constrain(self, x: Sites) -> Sites:
         """The values that users see, of the sites where those differ from the sampled ones."""

@@ -1,10 +1,9 @@
-"""What users see of the chains of a `Target`, however those move."""
+"""What HMC and Langevin chains of a `Target` share: reporting constrained values."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from ..posterior.sums import Estimates, Statistics
-from .chains import Chains, Sites
+from .chains import Chains, Info, Sites
 from .target import Target
 
 _CONSTRAINED = "constrained:"  # prefixes the sums of what users see of a transformed site
@@ -21,7 +20,7 @@ class TargetChains(Chains):
         """Set the chains of some sites or all."""
         raise NotImplementedError
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Info:
         return super().describe() | self.target.describe() | {"gradient": self.target.path}
 
     def report(self, positions: Sites) -> Sites:
@@ -35,8 +34,8 @@ class TargetChains(Chains):
         return positions | changed
 
     def statistics(self, estimates: Mapping[str, Estimates]) -> dict[str, Statistics]:
-        found = super().statistics(estimates)
-        for name, sampled in found.items():
+        statistics = super().statistics(estimates)
+        for name, sampled in statistics.items():
             if _CONSTRAINED + name in estimates:
                 seen = Statistics.of(estimates[_CONSTRAINED + name], sampled.mean.dtype)
                 # The bias check is of the sampled coordinates, of which a simplex has one fewer.
@@ -44,5 +43,5 @@ class TargetChains(Chains):
                     value if value.shape == seen.mean.shape else value.mean().expand_as(seen.mean)
                     for value in (sampled.bias, sampled.bias_error)
                 )
-                found[name] = seen._replace(bias=bias, bias_error=error)
-        return found
+                statistics[name] = seen._replace(bias=bias, bias_error=error)
+        return statistics

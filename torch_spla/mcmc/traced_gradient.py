@@ -1,4 +1,4 @@
-"""The fastest way to a loss and its gradient that agrees with running the loss itself."""
+"""A loss and its gradient from a trace, compiled or replayed."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ..kernels.backend import uses_numba
-from ..run.options import Options
 from ..tracing.compiled import Compiled
 from ..tracing.compiler import NotCompiled
 from ..tracing.replay import Replay
@@ -15,13 +14,13 @@ from .chains import Sites
 from .layout import Layout
 
 Evaluation = tuple[Tensor, dict[str, Tensor | None]]
-_USUAL_GRADIENTS = 800  # of a run
+_USUAL_GRADIENTS = 800  # in a run, which decides whether compiling pays
 _TOLERANCES = {torch.float64: 1e-5, torch.float32: 5e-3}  # relative; a Cholesky loses many digits
-_NUDGES = (0.03, 0.5)  # from the start to the fresh points: near enough to be valid, and far
+_OFFSETS = (0.03, 0.5)  # from the start to the test points: one likely to be valid, and one far
 
 
-class Shortcut:
-    """A trace is a claim about all points, so it is compared with `eager` at fresh ones.
+class TracedGradient:
+    """A traced gradient, validated against eager evaluation at points that the trace has not seen.
 
     `eager` evaluates chains one by one, with NaN where the loss raises.
     """
@@ -32,7 +31,8 @@ class Shortcut:
         eager: Callable[[Sites], Evaluation],
         x: Sites,
         num_chains: int,
-        options: Options,
+        max_steps: int,
+        progress: bool,
     ) -> None:
         """Raises `Untraceable` if there is none for the one chain `x`."""
         if not all(map(uses_numba, x.values())):
@@ -40,15 +40,13 @@ class Shortcut:
         tape = record(loss, {name: value[0].contiguous() for name, value in x.items()})
         self._eager, self.layout = eager, Layout(x)
         fresh = {
-            name: torch.cat([value + nudge * torch.randn_like(value) for nudge in _NUDGES])
+            name: torch.cat([value + offset * torch.randn_like(value) for offset in _OFFSETS])
             for name, value in x.items()
         }
         expected = eager(fresh)
         self.compiled: Compiled | None = None
         try:
-            self.compiled = Compiled(
-                tape, num_chains, min(options.max_steps, _USUAL_GRADIENTS), options.progress
-            )
+            self.compiled = Compiled(tape, num_chains, min(max_steps, _USUAL_GRADIENTS), progress)
             if not self._agrees(fresh, expected):
                 raise NotCompiled("the compiled code differs from the model")
             self.description = "compiled: the model was traced once, and built as C++"
@@ -79,7 +77,7 @@ class Shortcut:
         return self._agrees(one, self._eager(one))
 
 
-class BatchedShortcut(Shortcut):
+class BatchedTracedGradient(TracedGradient):
     """The tape of all chains at once, for a plain loss: it spares `vmap` and autograd."""
 
     def __init__(
@@ -96,7 +94,7 @@ class BatchedShortcut(Shortcut):
             raise Untraceable("one chain's failure in torch.linalg would spoil them all")
         try:
             self._replay = Replay(tape, is_batched=True)
-            holds = self.holds_at({n: v + _NUDGES[0] * torch.randn_like(v) for n, v in x.items()})
+            holds = self.holds_at({n: v + _OFFSETS[0] * torch.randn_like(v) for n, v in x.items()})
         except RuntimeError as error:
             raise Untraceable(f"its trace cannot be replayed ({error})") from None
         if not holds:
@@ -109,15 +107,15 @@ class BatchedShortcut(Shortcut):
         return self._agrees(x, self._eager(x))
 
 
-def _are_alike(found: Evaluation, expected: Evaluation, x: Sites) -> bool:
+def _are_alike(traced: Evaluation, expected: Evaluation, x: Sites) -> bool:
     tolerance = max(_TOLERANCES.get(v.dtype, 0.0) for v in (expected[0], *x.values()))
     is_finite = expected[0].isfinite()
     # float32 overflows, and fails to factorise, where the compiled float64 does not.
-    if tolerance == _TOLERANCES[torch.float64] and (found[0].isfinite() > is_finite).any():
+    if tolerance == _TOLERANCES[torch.float64] and (traced[0].isfinite() > is_finite).any():
         return False
-    pairs = [(found[0], expected[0])]
+    pairs = [(traced[0], expected[0])]
     for name, value in x.items():
-        grads = (side[1][name] for side in (found, expected))
+        grads = (side[1][name] for side in (traced, expected))
         ours, theirs = (torch.zeros_like(value) if grad is None else grad for grad in grads)
         pairs.append((ours, theirs))
     for ours, theirs in pairs:

@@ -9,7 +9,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
 from .. import arguments
-from ..mcmc.chains import Sites
+from ..mcmc.chains import Sites, Spacing
 from ..mcmc.target import Target
 from ..posterior import diagnostics
 from ..posterior.draws import DrawStore
@@ -120,13 +120,13 @@ class SPLAKernel(MCMCKernel):
         self._thin = self._options.thin or _steps_to_independence(pilot)
         self.info = pilot.info | {"thin": self._thin}
         chains.keep_one()
-        chains.thin = chains.bias_check_every = (
-            1  # warm-up is done, so MCMC's own gets a step a draw
-        )
         self._run, self._warmup_left = Run(chains, progress=False), warmup_steps
         self._divergences: list[int] = []
         with running_models():
             self._params = self._draw()
+
+    def _spacing(self, thin: int) -> Spacing:
+        return Spacing(thin, bias_check_every=1, counts_steps=self._options.thin is not None)
 
     def _draw(self) -> Sites:
         chains = self._run.chains
@@ -144,12 +144,15 @@ class SPLAKernel(MCMCKernel):
             if moved:  # by the caller
                 chains.move_to({name: value.detach()[None] for name, value in moved.items()})
             if self._warmup_left <= 0 and run.store is None:
-                chains.thin, draw = self._thin, chains.like_a_draw()
+                draw = chains.like_a_draw()
                 room = max(_MAX_BYTES, 8 * sum(x.nbytes for x in draw.values()))
-                run.start_keeping(DrawStore(draw, room, limit=_MAX_STORED))
+                run.start_keeping(
+                    DrawStore(draw, room, limit=_MAX_STORED), self._spacing(self._thin)
+                )
             self._warmup_left -= 1
             before = chains.divergences
-            run.keep(1) if run.store is not None else run.discard(1)
+            # `setup` has warmed the chain up, so a draw of MCMC's own warm-up is one transition.
+            run.keep(1) if run.store is not None else run.discard(1, self._spacing(1))
             if run.store is not None and chains.divergences > before:
                 self._divergences.append(run.store.seen - 1)
             return self._draw()

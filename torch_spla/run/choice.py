@@ -1,9 +1,10 @@
-"""Whether a run gets the accept step."""
+"""The choice between HMC, which has an accept step, and unadjusted Langevin."""
 
 import torch
 
 from ..kernels.randomness import seeded
 from ..mcmc.chains import Sites
+from ..mcmc.hmc_chains import NotExact
 from ..mcmc.target import Target
 from ..terms.base import ChainTerm, ProxTerm
 from ..terms.stream import Stream
@@ -14,10 +15,6 @@ from .options import Options
 _MAX_SIZE, MAX_NONSMOOTH_SIZE = 8192, 1024
 
 
-class NotExact(Exception):
-    """The target allows no accept step. The message says why."""
-
-
 def _is_random(term: ProxTerm, x: torch.Tensor) -> bool:
     if not term.stochastic:
         return False
@@ -25,7 +22,7 @@ def _is_random(term: ProxTerm, x: torch.Tensor) -> bool:
         return True
     if any(isinstance(part, Stream) for part in term.modules()):
         return True
-    # A user's term counts as stochastic until it says otherwise, so ask it.
+    # A user's term counts as stochastic until it says otherwise, so test whether it is.
     point, results = x + torch.randn_like(x), []
     for seed in range(4):
         with seeded(seed, x.device):
@@ -33,7 +30,7 @@ def _is_random(term: ProxTerm, x: torch.Tensor) -> bool:
     return any(not all(map(torch.equal, results[0], other)) for other in results[1:])
 
 
-def wants_exact(target: Target, x: Sites, options: Options) -> bool:
+def wants_hmc(target: Target, x: Sites, options: Options) -> bool:
     """For the one chain `x`. Raises `NotExact` if the accept step is wanted but impossible."""
     if options.exact is False:
         return False

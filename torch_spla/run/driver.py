@@ -1,12 +1,11 @@
-"""The one chain driver: progress, Ctrl-C, and the posterior of what has been drawn."""
+"""The driver of all chains: progress, Ctrl-C, and the posterior of what has been drawn."""
 
 import signal
 import threading
 from collections.abc import Mapping, Sequence
 from types import FrameType, TracebackType
-from typing import Any
 
-from ..mcmc.chains import Chains
+from ..mcmc.chains import Chains, Info, SiteEstimates, Spacing
 from ..posterior.draws import DrawStore
 from ..posterior.result import Posterior
 from ..posterior.sums import Estimates, RunningSums
@@ -22,9 +21,16 @@ class Run:
     None. Ctrl-C waits for the present call to end, so that they are whole; a second one does not.
     """
 
-    def __init__(self, chains: Chains, progress: bool, total_steps: int | None = None) -> None:
+    def __init__(
+        self,
+        chains: Chains,
+        progress: bool,
+        total_steps: int | None = None,
+        info: Info | None = None,
+    ) -> None:
         self.chains = chains
-        self.info: dict[str, Any] = {}
+        self._info = {} if info is None else info  # the caller's, read when a posterior is made
+        self.spacing = Spacing()  # of the latest draws
         self.sums: Mapping[str, RunningSums] = {}
         self.store: DrawStore | None = None
         self.progress = Progress(False)  # outside a `with` block
@@ -65,7 +71,7 @@ class Run:
         self._interrupted = True
 
     def tick(self, steps: int) -> None:
-        """Count work that has been done, and give way to Ctrl-C."""
+        """Show progress, and raise if Ctrl-C was pressed."""
         self.progress.advance(steps)
         if self.chains.worst(self._interrupted):
             raise KeyboardInterrupt
@@ -74,20 +80,23 @@ class Run:
         self, count: int, sums: Mapping[str, RunningSums] | None, store: DrawStore | None
     ) -> None:
         while count > 0:
-            now = min(count, self.chains.draws_per_call())
+            now = min(count, self.chains.draws_per_call(self.spacing))
             before = self.chains.steps
-            self.chains.advance(now, sums, store)
+            self.chains.advance(now, self.spacing, sums, store)
             count -= now
             self._last_draw_step = self.chains.steps
             self.tick(self.chains.steps - before)
 
-    def discard(self, count: int) -> None:
+    def discard(self, count: int, spacing: Spacing | None = None) -> None:
+        """Take `count` draws, by default of one step each, and keep nothing of them."""
+        self.spacing = spacing or Spacing()
         self._advance(count, None, None)
 
-    def window(self, count: int) -> dict[str, Estimates]:
-        """Take `count` draws of warm-up, and return what they show."""
+    def window(self, count: int, spacing: Spacing) -> dict[str, Estimates]:
+        """Take `count` draws of warm-up, and return their moments and bias check."""
         self.progress.phase = "warm-up"
-        self.chains.is_keeping = False
+        self.spacing = spacing
+        self.chains.start_phase(is_keeping=False)
         sums = self.chains.new_sums()
         self._advance(count, sums, None)
         return {name: site.estimates() for name, site in sums.items()}
@@ -103,8 +112,9 @@ class Run:
             return self._given_up
         return self.posterior(problems=problems)
 
-    def start_keeping(self, store: DrawStore) -> None:
-        self.chains.is_keeping = True
+    def start_keeping(self, store: DrawStore, spacing: Spacing) -> None:
+        self.spacing = spacing
+        self.chains.start_phase(is_keeping=True)
         self.sums, self.store = self.chains.new_sums(), store
         self._first_kept_step = self.chains.steps
         self.progress.phase = "sampling"
@@ -117,7 +127,7 @@ class Run:
         return {name: site.estimates() for name, site in self.sums.items()}
 
     def posterior(
-        self, estimates: Mapping[str, Estimates] | None = None, problems: Sequence[str] = ()
+        self, estimates: SiteEstimates | None = None, problems: Sequence[str] = ()
     ) -> Posterior:
         assert self.store is not None
         chains = self.chains
@@ -125,7 +135,7 @@ class Run:
             "warmup_steps": self._first_kept_step - self._first_step,
             "steps": self._last_draw_step - self._first_kept_step,
             **chains.describe(),
-            **self.info,
+            **self._info,
         }
         statistics = chains.statistics(estimates or self.estimates())
         problems = [*problems, *chains.problems()]

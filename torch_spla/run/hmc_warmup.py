@@ -1,231 +1,141 @@
-"""Warmup exact chains: the metric, the step size and the length of a trajectory."""
+"""The warm-up of HMC chains, and the user's own settings, which replace what it adapts."""
 
 import math
 import warnings
-from collections import deque
 
 import torch
-from torch import Tensor
 
-from ..adaptation.step_size import StepSize
-from ..adaptation.stragglers import Stragglers
+from ..adaptation.hmc import HMCAdapter
+from ..adaptation.langevin import LANGEVIN
 from ..errors import PerformanceWarning
+from ..mcmc.chains import SiteEstimates, Spacing
 from ..mcmc.gradient_check import mismatched_sites
-from ..mcmc.hmc import Trajectory
-from ..mcmc.hmc_chains import HMCChains
-from ..mcmc.mass_matrix import Metric, estimate, leading_directions
+from ..mcmc.hmc_chains import HMCChains, NotExact, most_unusual_site
 from ..mcmc.prox_steps import step_share
 from . import problems
-from .choice import MAX_NONSMOOTH_SIZE, NotExact
+from .choice import MAX_NONSMOOTH_SIZE
 from .driver import Run
-from .langevin_warmup import LARGEST_LR, STABLE
-from .options import Options, is_auto
+from .options import Options
 from .stopping import Goal, Shortfall
-from .warmup import Pace, SiteEstimates, Warmup
+from .warmup import DrawPlan, Warmup
 
-# The prox then spreads a kink over about one step's move, so a crossing costs little energy.
-_SMOOTHING = 1.0
-_QUARTER_TURN = 1.7  # a little over pi / 2, where a Gaussian's draws are independent
-_FIRST_LENGTH, _LONGEST = 3, 512  # steps; the limit doubles with each window
-_LONGEST_DESCENT = 5
-_REMEMBERED = 2**21  # numbers of a window's draws, for the metric
-_CAUTION = {False: 1e-8, True: 0.05}  # see `estimate`: bold in the descent, and not after it
-_STEADY = math.log(2)  # the change of any element's scale in one window
-_LAST_TRAJECTORIES = 8  # that fit the step to the last metric
-_TOO_SLOW = 5  # times shorter a step than a smooth target's
-_COARSE = 0.5  # the potential's rounding error
+_FINAL_TRAJECTORIES = 8  # that fit the step size to the last mass matrix
+_MAX_ROUNDING = 0.5  # of the potential, for a sound accept step
 _LEAST_DRAWS = 60  # of each chain, for a split R-hat that means something
 # Draws that take no longer than setting up did are always worth having.
 _CHEAP_SECONDS, _MOST_CHEAP_DRAWS = 0.1, 500
-
-
-def _widest(white: Tensor) -> float:
-    """The largest sd in any direction, of whitened draws `[elements, chains, draws]`."""
-    flat = white.flatten(1).cpu().double()
-    seen, rest = (flat - flat.mean(1, keepdim=True)).nan_to_num(0, 0, 0).chunk(2, 1)
-    along = (leading_directions(seen, 1).T @ rest).square().mean()
-    return math.sqrt(max(float(along), float(flat.var(1).nan_to_num(0, 0).max())))
+_NEVER = 2**30
 
 
 class HMCWarmup(Warmup):
-    """First the chains descend to the posterior, each with its own step. Then they share one."""
-
     chains: HMCChains
 
     def __init__(self, chains: HMCChains, options: Options) -> None:
         super().__init__(chains, options)
-        self.step, self.stragglers = StepSize(chains), Stragglers(chains)
-        self._seen: deque[tuple[Tensor, ...]] = deque(
-            maxlen=max(8, _REMEMBERED // chains.point.x.numel())
-        )
-        self._time, self._longest, self._windows = _QUARTER_TURN, _FIRST_LENGTH, 0
-        self._walled = torch.zeros_like(chains.point.x[:, 0], dtype=torch.bool)
-        self._shares = torch.ones_like(chains.point.x[:, 0])
-        target = chains.target
-        for name, rows in chains.layout.rows.items():
-            self._walled[rows] = name in chains.potential.walls
-            self._shares[rows] = step_share(target.terms[name], name in target.kinked)
-        slope = chains.point.gradient.abs().nan_to_num(0, 0).median(1).values
-        self._use(Metric(slope.clamp_min(1).rsqrt()))
+        self.adapter = HMCAdapter(chains.potential, chains.state)
+        chains.set_parameters(self.adapter.parameters())
 
-    @property
-    def metric(self) -> Metric:
-        return self.chains.leapfrog.metric
+    def start_window(self) -> Spacing:
+        parameters = self.adapter.init()
+        self.chains.set_parameters(parameters, self.adapter.update)
+        thin = math.ceil(parameters.mean_steps * self.window_scale)
+        return Spacing(thin, _NEVER, transitions=round(self.window_scale))
 
-    def _use(self, metric: Metric) -> None:
-        self.chains.leapfrog.metric = metric
-        self._fit_to_step()
-
-    def _fit_to_step(self) -> None:
-        self._fit_length()
-        steps = _SMOOTHING * min(self.step.value, 1) * self.metric.conditional_variances()
-        self.chains.potential.set_prox_steps(steps.clamp_min(torch.finfo(steps.dtype).tiny))
-
-    def _fit_length(self) -> None:
-        if self.step.is_shared:
-            time = self._time * self.step.reach
-            self.step.set(min(self.step.value, time))
-            self.chains.length = min(time / self.step.value, self._longest)
-        else:
-            self.chains.length = self._longest
-
-    def _observe(self, found: Trajectory) -> None:
-        chains = self.chains
-        self.step.update(found)
-        self._fit_length()
-        x, gradient, value = chains.point
-        self._seen.append((x, chains.potential.force(x, gradient), value))
-
-    def prepare(self) -> None:
-        chains = self.chains
-        self._seen.clear()
-        self.step.restart()
-        chains.observer, chains.counts_steps = self._observe, False
-        chains.thin, chains.bias_check_every = math.ceil(chains.length * self.patience), 2**30
-        chains.repeats = round(self.patience)
-
-    def learn(self, found: SiteEstimates) -> bool:
-        chains, step, old = self.chains, self.step, self.metric
-        x, force, values = (torch.stack(part, -1) for part in zip(*self._seen, strict=True))
-        values, was_shared, half = values.T, step.is_shared, x.shape[2] // 2
-        self._windows += 1
-        step.settle()
-        fall = (values[:half].mean(0) - values[half:].mean(0)).nanmedian()
-        if was_shared or (self._windows > 1 and fall < 1 + math.sqrt(chains.layout.size) / 2):
-            kept, step.is_shared = self.stragglers.replace(values), True
-            self._require_precision()
-        else:
-            level = values[-1].nan_to_num(math.inf)
-            kept = level <= level.kthvalue(math.ceil(0.6 * len(level))).values
-        x, force = (v[:, kept, 0 if was_shared else half :] for v in (x, force))
-        least = old.conditional_variances().sqrt() * step.value / 30
-        new = estimate(x, force, least, self._walled, _CAUTION[step.is_shared])
-        change = max(
-            float((ours / theirs).log().abs().quantile(0.98)) / 2
-            for ours, theirs in (
-                (new.marginal_variances(), old.marginal_variances()),
-                (new.conditional_variances(), old.conditional_variances()),
-            )
-        )
-        if was_shared:
-            step.test_roughness()
-            self._require_pace(change < _STEADY)
-            step.set(step.value if change < _STEADY else max(step.value, step.usual / 2))
-        elif step.is_shared:
-            step.set(step.usual / 2)
-        else:
-            chains.step_size.mul_(step.usual / 2 / step.value).clamp_(max=step.usual)
-        if chains.divergences and was_shared and change < _STEADY:
-            step.be_more_careful()
-        # A long descent is along a curved valley, where longer trajectories pay.
-        in_descent = max(_LONGEST_DESCENT, 2 * (self._windows - 2))
-        self._longest = min(2 * self._longest, _LONGEST if step.is_shared else in_descent)
-        self._draws = x
-        self._time = _QUARTER_TURN * max(_widest(new.whiten(x.flatten(1))), 1.0)
-        self._use(new)
-        return was_shared and bool(kept.all()) and change < _STEADY
-
-    def _require_pace(self, is_steady: bool) -> None:
-        """Kinks that are written into a loss show only now."""
-        step, is_large = self.step, self.chains.layout.size > MAX_NONSMOOTH_SIZE
-        crawls = is_steady and step.value < step.usual / _TOO_SLOW and not step.is_rough
-        if is_large and crawls and self.options.exact is not True:
-            raise NotExact("the accepted step is too short")
-
-    def _require_precision(self) -> None:
-        if self._rounding() > _COARSE and self.options.exact is not True:
+    def update(self, estimates: SiteEstimates) -> bool:
+        chains, may_switch = self.chains, self.options.exact is not True
+        if (index := self.adapter.select_chains(chains.state)) is not None:
+            chains.select(index)
+        if may_switch and self.adapter.step_sizes.is_shared and self._rounding() > _MAX_ROUNDING:
             raise NotExact("the potential is too large for its precision")
+        result = self.adapter.final(chains.state, chains.divergences > 0)
+        # Kinks that are written into a loss show only now.
+        if may_switch and result.is_slow and chains.layout.size > MAX_NONSMOOTH_SIZE:
+            raise NotExact("the accepted step is too short")
+        chains.set_parameters(result.parameters)
+        chains.count_steps(result.extra_steps)
+        return result.is_stable
 
     def _rounding(self) -> float:
-        value = self.chains.point.value
-        return torch.finfo(value.dtype).eps * float(value.abs().median())
+        energy = self.chains.state.energy
+        return torch.finfo(energy.dtype).eps * float(energy.abs().median())
 
-    def conclude(self, run: Run, found: SiteEstimates, steps_left: int) -> bool:
-        chains, options, step = self.chains, self.options, self.step
-        step.is_shared, self._longest = True, max(1, min(_LONGEST, options.max_steps // 200))
-        step.set(step.value)
-        variances = self._shares * self.metric.conditional_variances()
+    def final(self, run: Run, estimates: SiteEstimates, steps_left: int) -> bool:
+        chains, options, adapter = self.chains, self.options, self.adapter
+        layout, target, mass_matrix = chains.layout, chains.target, adapter.mass_matrix
+        # What an unadjusted run would take as its `preconditioner`, which `info` reports.
+        variances = mass_matrix.conditional_variances()
+        for name, rows in layout.rows.items():
+            variances[rows] *= step_share(target.terms[name], name in target.kinked)
         for name, given in options.fixed_variances(chains.positions()).items():
-            chains.layout.element(variances, name).copy_(given)
-        stable = STABLE / self.metric.stiffest()
-        slowest = float((self.metric.marginal_variances() / variances).max())
-        by_hand = not (is_auto(options.lr) and is_auto(options.preconditioner))
-        if by_hand:
-            metric = Metric(variances.sqrt())
-            ratio = self.metric.conditional_variances() / variances
-            step.set(math.sqrt(stable * float(ratio.min())))
-            self._time = _QUARTER_TURN * _widest(metric.whiten(self._draws.flatten(1)))
-            self._use(metric)
-        self._fit_length()
-        step.restart()
-        chains.thin = math.ceil(chains.length)
-        run.discard(_LAST_TRAJECTORIES * (1 + 2 * by_hand))
-        step.settle()
-        chains.observer = chains.repeats = None
-        self._fit_to_step()
-        lr = step.value**2 / 2 if by_hand else min(LARGEST_LR, stable)
-        if not is_auto(options.lr):
+            layout.element(variances, name).copy_(given)
+        stable_lr = LANGEVIN.stability / mass_matrix.largest_curvature()
+        slowest = float((mass_matrix.marginal_variances() / variances).max())
+        is_given = not (isinstance(options.lr, str) and isinstance(options.preconditioner, str))
+        step_size = math.sqrt(
+            stable_lr * float((mass_matrix.conditional_variances() / variances).min())
+        )
+        parameters = adapter.freeze(
+            options.max_steps // 200, variances if is_given else None, step_size
+        )
+        chains.set_parameters(parameters, adapter.update)
+        spacing = Spacing(math.ceil(parameters.mean_steps), transitions=round(self.window_scale))
+        run.discard(_FINAL_TRAJECTORIES * (1 + 2 * is_given), spacing)
+        adapter.step_sizes.final()
+        parameters, step_size = adapter.refit(), adapter.step_sizes.median
+        lr = step_size**2 / 2 if is_given else min(LANGEVIN.largest_lr, stable_lr)
+        if not isinstance(options.lr, str):
             lr = options.lr
-            chains.step_size.fill_(math.sqrt(2 * lr))
-            chains.potential.set_prox_steps(lr * variances)
-            chains.length = min(max(self._time / step.value, 1), self._longest)
-        momentum = math.exp(-math.sqrt(2 * lr / slowest))
-        if not is_auto(options.momentum):
+            given_step = torch.full_like(parameters.step_size, math.sqrt(2 * lr))
+            step_size = float(given_step[0])
+            parameters = parameters._replace(
+                step_size=given_step,
+                prox_steps=chains.potential.usable_prox_steps(lr * variances),
+                mean_steps=min(max(adapter.integration_time / step_size, 1), adapter.most_steps),
+            )
+        momentum: float | None = math.exp(-math.sqrt(2 * lr / slowest))
+        if not isinstance(options.momentum, str):
             momentum = options.momentum
-            chains.length = 1 / (1 - (momentum or 0))
-        self.mixing_time = chains.length / 2
+            parameters = parameters._replace(mean_steps=1 / (1 - (momentum or 0)))
+        chains.set_parameters(parameters)
+        self.mixing_time = parameters.mean_steps / 2
         self.info |= {
-            "step_size": step.value,
-            "trajectory_steps": chains.length,
+            "step_size": step_size,
+            "trajectory_steps": parameters.mean_steps,
             "lr": lr,
             "momentum": momentum,
-            "preconditioner": {n: chains.layout.element(variances, n) for n in chains.site_names()},
+            "preconditioner": {name: layout.element(variances, name) for name in layout.rows},
         }
         return True
 
     def natural_thin(self) -> int:
-        return math.ceil(self.chains.length)
+        return math.ceil(self.chains.parameters.mean_steps)
 
-    def pace(self, goal: Goal, steps_left: int) -> Pace:
+    def plan_draws(self, goal: Goal, steps_left: int) -> DrawPlan:
         chains, options = self.chains, self.options
-        pace = super().pace(goal, steps_left)
-        chains.counts_steps, chains.bias_check_every = options.thin is not None, 8
+        plan = super().plan_draws(goal, steps_left)
+        thin = plan.spacing.thin
         if options.num_samples is not None or options.thin is not None:
-            return pace
-        chains.repeats = 1
-        cheap = min(_MOST_CHEAP_DRAWS, int(_CHEAP_SECONDS / chains.seconds_a_draw()))
-        first = min(max(_LEAST_DRAWS, cheap), int(steps_left / chains.length))
-        chains.bias_check_every = max(8, first // 12)
-        return pace._replace(first=max(12, first))
+            return plan._replace(spacing=Spacing(thin, 8, counts_steps=options.thin is not None))
+        cheap = min(_MOST_CHEAP_DRAWS, int(_CHEAP_SECONDS / chains.seconds_per_draw(thin)))
+        first = min(max(_LEAST_DRAWS, cheap), int(steps_left / chains.parameters.mean_steps))
+        spacing = Spacing(thin, max(8, first // 12), transitions=1)
+        return plan._replace(first=max(12, first), spacing=spacing)
 
-    def correct(self, found: SiteEstimates, shortfall: Shortfall, kept_steps: int) -> bool:
-        is_tuned = is_auto(self.options.lr)
-        return is_tuned and self.chains.divergences > 0 and self.step.be_more_careful()
+    def should_restart(
+        self, estimates: SiteEstimates, shortfall: Shortfall, kept_steps: int
+    ) -> bool:
+        chains, is_adapted = self.chains, isinstance(self.options.lr, str)
+        if not (is_adapted and chains.divergences and self.adapter.step_sizes.raise_target()):
+            return False
+        chains.set_parameters(self.adapter.parameters())
+        return True
 
-    def problems(self, found: SiteEstimates, shortfall: Shortfall) -> list[str]:
-        chains, listed = self.chains, []
-        is_hard = self.step.is_rough or self.step.value < self.step.usual / 2
-        if is_hard and (sites := mismatched_sites(chains)):
+    def problems(self, estimates: SiteEstimates, shortfall: Shortfall) -> list[str]:
+        chains, step_sizes, listed = self.chains, self.adapter.step_sizes, []
+        state, parameters = chains.state, chains.parameters
+        is_short = float(parameters.step_size.median()) < step_sizes.gaussian / 2
+        is_hard = step_sizes.is_discontinuous or is_short
+        if is_hard and (sites := mismatched_sites(chains.potential, state.x)):
             warnings.warn(
                 f"the gradient in {', '.join(map(repr, sites))} is not that of the density: it "
                 "misses a jump, a branch, or a part that is detached or computed outside torch. "
@@ -233,8 +143,9 @@ class HMCWarmup(Warmup):
                 PerformanceWarning,
                 stacklevel=7,
             )
-        if (site := self.stragglers.hidden_mode()) is not None:
+        if (mode := self.adapter.stragglers.hidden_mode(state, parameters)) is not None:
+            site = most_unusual_site(mode, state, parameters.mass_matrix, chains.layout)
             listed.append(problems.hidden_mode(site))
-        if self._rounding() > _COARSE:
-            listed.append(problems.coarse_potential(float(chains.point.value.abs().median())))
+        if self._rounding() > _MAX_ROUNDING:
+            listed.append(problems.coarse_potential(float(state.energy.abs().median())))
         return listed

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 
 from .. import arguments
 from ..mcmc.chains import Sites
@@ -14,7 +14,7 @@ AUTO = "auto"
 DEFAULT_MAX_STEPS = 50_000
 
 
-def is_auto(value: Any) -> bool:
+def is_auto(value: object) -> bool:
     return isinstance(value, str) and value == AUTO
 
 
@@ -26,16 +26,16 @@ class Options:
     num_chains: int | None = None
     warmup_steps: int = 0
     thin: int | None = None
-    lr: Any = AUTO
-    momentum: Any = AUTO
-    preconditioner: Any = AUTO
+    lr: float | str = AUTO
+    momentum: float | str | None = AUTO
+    preconditioner: Mapping[str, ArrayLike] | str | None = AUTO
     exact: bool | str = AUTO
     max_steps: int = DEFAULT_MAX_STEPS
     max_bytes: int = DEFAULT_MAX_BYTES
     progress: bool = True
 
     def __post_init__(self) -> None:
-        clean: dict[str, Any] = {
+        clean: dict[str, object] = {
             "warmup_steps": arguments.count("warmup_steps", self.warmup_steps, 0),
             "max_steps": arguments.count("max_steps", self.max_steps),
             "max_bytes": arguments.count("max_bytes", self.max_bytes),
@@ -64,10 +64,10 @@ class Options:
 
     def fixed_variances(self, x: Sites) -> Sites:
         """The part of the preconditioner that the user gave, for the chains `x`."""
-        if is_auto(self.preconditioner):
+        if isinstance(self.preconditioner, str):
             return {}
-        given = self.preconditioner
-        given = {name: torch.ones(()) for name in x} if given is None else given
+        chosen = dict.fromkeys(x, 1.0) if self.preconditioner is None else self.preconditioner
+        given = {name: torch.as_tensor(value) for name, value in chosen.items()}
         for name, value in given.items():
             if name not in x:
                 raise ValueError(f"preconditioner has {name!r}, but the sites are {list(x)}")

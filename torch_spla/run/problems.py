@@ -4,10 +4,6 @@ import numpy as np
 
 from .stopping import Shortfall
 
-_REPARAMETERISE = (
-    "If it sets the scale of another site, reparameterise that one in the non-centred form: sample "
-    "z ~ Normal(0, 1) and use loc + scale * z, as Pyro's LocScaleReparam(0) does."
-)
 GIVEN_UP = "these draws had been given up for a better tuning when the run was stopped."
 
 
@@ -30,14 +26,6 @@ def spent_budget(max_steps: int, shortfall: Shortfall) -> str:
 
 def diverged_late(error: Exception) -> str:
     return f"the draws end early, as too little of max_steps was left to start again: {error}"
-
-
-def divergences(count: int, total: int, site: str) -> str:
-    return (
-        f"{count} of {total} trajectories diverged, most of all where {site!r} is unusual. The "
-        f"curvature there is too sharp for the step, so the draws may miss that part. "
-        + _REPARAMETERISE
-    )
 
 
 def hidden_mode(site: str) -> str:

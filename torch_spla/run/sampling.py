@@ -1,38 +1,38 @@
 """`sample`: many chains of any loss, tuned and run for as long as they need."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .. import arguments
 from ..kernels.randomness import seeded
 from ..mcmc.chains import Sites
-from ..mcmc.hmc_chains import HMCChains
+from ..mcmc.hmc_chains import HMCChains, NotExact
 from ..mcmc.langevin import LangevinChains
-from ..mcmc.prox_steps import recognise_constraint
 from ..mcmc.target import Target
 from ..mcmc.target_chains import TargetChains
 from ..posterior.draws import DEFAULT_MAX_BYTES
 from ..posterior.result import Posterior, warn_of
 from ..terms.base import ProxTerm, require_fit, term_list
-from .choice import NotExact, wants_exact
+from .choice import wants_hmc
 from .hmc_warmup import HMCWarmup
 from .langevin_warmup import LangevinWarmup
 from .loop import SamplingLoop
 from .options import AUTO, DEFAULT_MAX_STEPS, Options
 from .stopping import Goal
 
+SiteTerms = Mapping[str, ProxTerm | Iterable[ProxTerm]]
 _CHAINS, _CHAINS_OF_LARGE, _CHAINS_IN_TURN = 32, 16, 4
 _LARGE = 2048  # elements, above which a chain costs more than the call that maps it
 
 
 def sample(
     loss: Callable[[Sites], Tensor] | None,
-    init: Mapping[str, Any],
-    terms: Mapping[str, ProxTerm | Iterable[ProxTerm]] | None = None,
+    init: Mapping[str, ArrayLike],
+    terms: SiteTerms | None = None,
     num_samples: int | None = None,
     num_chains: int | None = None,
     seed: int | None = 0,
@@ -41,13 +41,24 @@ def sample(
     thin: int | None = None,
     lr: float | str = AUTO,
     momentum: float | str | None = AUTO,
-    preconditioner: Mapping[str, Any] | str | None = AUTO,
+    preconditioner: Mapping[str, ArrayLike] | str | None = AUTO,
     exact: bool | str = AUTO,
     max_steps: int = DEFAULT_MAX_STEPS,
     max_bytes: int = DEFAULT_MAX_BYTES,
     progress: bool = True,
 ) -> Posterior:
     """Sample exp(-loss - terms) with many chains, and warn of whatever the diagnostics find.
+
+    With the accept step this is Hamiltonian Monte Carlo with an adapted mass matrix M. A trajectory
+    draws v ~ N(0, inverse(M)), takes leapfrog steps of size h under the force F of the loss and
+    the terms, and is accepted with probability min(1, exp(-change of energy)):
+
+        v <- v - (h / 2) inverse(M) F(x);   x <- x + h v;   v <- v - (h / 2) inverse(M) F(x)
+
+    Without it, this is the Stochastic Proximal Langevin Algorithm (Salim, Kovalev and Richtárik
+    2019), or BAOAB with momentum. With P the terms' proxes in turn:
+
+        x <- P(x - lr * gradient + sqrt(2 * lr) * noise)
 
     Args:
         loss: takes a dict like `init` and returns a scalar, for one chain. None means 0.
@@ -66,6 +77,25 @@ def sample(
             the problem is large. `info["exact"]` says which it was.
         max_steps: the budget of whatever part of the run's length is left to the library.
         max_bytes: memory for stored draws.
+        progress: show a progress line.
+
+    Returns:
+        The posterior, with a site for each entry of `init`.
+
+    Raises:
+        TypeError: an argument has the wrong type, or the loss returns no scalar.
+        ValueError: an argument is out of range, the loss is not finite at `init`, or `exact=True`
+            is not possible.
+        DivergenceError: an unadjusted chain overflowed, and a smaller step was not allowed or did
+            not help.
+
+    Example:
+        >>> import torch
+        >>> from torch_spla import L1, sample
+        >>> loss = lambda sites: (sites["x"] - 3).square().sum() / 2
+        >>> posterior = sample(loss, {"x": torch.zeros(2)}, {"x": L1(1.0)}, progress=False)
+        >>> posterior.mean["x"].round()
+        tensor([2., 2.])
     """
     tuned = (lr, momentum, preconditioner, exact)
     options = Options(
@@ -87,7 +117,7 @@ def repeat(start: Sites, count: int) -> Sites:
     return {name: x.expand(count, *x.shape) for name, x in start.items()}
 
 
-def checked_sites(argument: str, given: Mapping[str, Any]) -> Sites:
+def checked_sites(argument: str, given: Mapping[str, ArrayLike]) -> Sites:
     if not isinstance(given, Mapping) or not given:
         raise TypeError(f"{argument} must be a dict of site name -> tensor, with at least one site")
     sites = {}
@@ -102,7 +132,7 @@ def checked_sites(argument: str, given: Mapping[str, Any]) -> Sites:
     return sites
 
 
-def checked_terms(terms: Mapping[str, Any] | None, sites: Sites) -> dict[str, list[ProxTerm]]:
+def checked_terms(terms: SiteTerms | None, sites: Sites) -> dict[str, list[ProxTerm]]:
     if terms is not None and not isinstance(terms, Mapping):
         raise TypeError(f"terms must be a dict of site name -> terms, got {type(terms).__name__}")
     for name in terms or {}:
@@ -117,21 +147,18 @@ def checked_terms(terms: Mapping[str, Any] | None, sites: Sites) -> dict[str, li
 def sample_target(
     target: Target, starts: Callable[[int], Sites], options: Options, seed: int
 ) -> tuple[Posterior, TargetChains]:
-    """The posterior, and the tuned chains where they ended. `starts(n)` begins n chains."""
+    """The posterior, and the adapted chains where they ended. `starts(n)` begins n chains."""
     first = starts(1)
-    for name, terms in target.terms.items():
-        for term in terms:
-            term.follow(first[name])
-        terms[:] = [recognise_constraint(term, first[name][0]) for term in terms]
+    target.prepare_terms(first)
     options.fixed_variances(first)
-    target.probe(first)
+    target.check_start(first)
     size = sum(x.numel() for x in first.values())
     mapped = _CHAINS if size <= _LARGE else _CHAINS_OF_LARGE
-    target.choose_path(first, options.num_chains or mapped, options)
+    target.choose_path(first, options.num_chains or mapped, options.max_steps, options.progress)
     while True:
         count = options.num_chains or (mapped if target.vectorised else _CHAINS_IN_TURN)
         posterior, chains = _run(target, starts(count), Goal.for_target(size, count), options, seed)
-        if target.shortcut is None or target.shortcut.holds_at(chains.positions()):
+        if target.traced is None or target.traced.holds_at(chains.positions()):
             return posterior, chains
         target.run_eagerly(first, "its trace differs from it where the posterior is")
 
@@ -141,7 +168,7 @@ def _run(
 ) -> tuple[Posterior, TargetChains]:
     first = {name: value[:1] for name, value in x.items()}
     try:
-        if wants_exact(target, first, options):
+        if wants_hmc(target, first, options):
             exact = HMCChains(target, x, seed)
             return SamplingLoop(HMCWarmup(exact, options), goal).sample(), exact
     except NotExact as obstacle:

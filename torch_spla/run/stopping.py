@@ -1,4 +1,4 @@
-"""The one stopping rule: how far the draws so far are from a goal."""
+"""The stopping rule: how far the draws so far are from the wanted ESS and Monte Carlo error."""
 
 import math
 from collections.abc import Mapping
@@ -12,11 +12,11 @@ from ..posterior import diagnostics
 from ..posterior.sums import MIN_GROUPS, Estimates, RunningSums, spread_spacing
 
 _MAX_ESS, _MIN_ESS = 1500, 110  # for the worst of 100 elements, and of many thousands
-_ESS_A_CHAIN = 100  # the most that is asked, so that a few slow chains still end
+_MAX_ESS_PER_CHAIN = 100  # the most that is asked, so that a few slow chains still end
 _TYPICAL_ESS = 400
-_SD_WORTH = 1.5  # an sd's error counts for less than a mean's
-_LEAST_ROOM = 1 / 3  # of a squared error, which noise may take whatever the bias
-_HEAVY_TAIL_PATIENCE = 2.0  # times the length that the sampled values need
+_SD_ERROR_DISCOUNT = 1.5  # an sd's error counts for less than a mean's
+_LEAST_NOISE_SHARE = 1 / 3  # of the allowed squared error, however large the bias
+_HEAVY_TAIL_PATIENCE = 2.0  # a transformed value may lengthen the run by at most this factor
 
 
 class Shortfall(NamedTuple):
@@ -26,7 +26,7 @@ class Shortfall(NamedTuple):
     least_ess: float
     noise: np.ndarray
     bias: np.ndarray
-    is_optional: bool = False  # only a transformed value's moments are still wanting
+    is_optional: bool = False  # only the moments of a transformed value miss the goal
 
 
 @dataclass(frozen=True)
@@ -42,11 +42,11 @@ class Goal:
 
     @classmethod
     def for_target(cls, size: int, num_chains: int) -> "Goal":
-        """Among thousands of noisy estimates the worst is far below the truth, so less is asked."""
-        most = _ESS_A_CHAIN * max(num_chains, 4)
+        """Less ESS is asked of many elements: the least of many estimates is biased low."""
+        most = _MAX_ESS_PER_CHAIN * max(num_chains, 4)
         ess = min(max(_MAX_ESS * (100 / size) ** 0.75, _MIN_ESS), _MAX_ESS, most)
         typical = min(_TYPICAL_ESS, most)
-        return cls(typical**-0.5, (2 * typical / _SD_WORTH) ** -0.5, ess, ess / 2)
+        return cls(typical**-0.5, (2 * typical / _SD_ERROR_DISCOUNT) ** -0.5, ess, ess / 2)
 
     @property
     def allowed(self) -> np.ndarray:
@@ -54,13 +54,13 @@ class Goal:
 
     def shortfall(
         self,
-        found: Mapping[str, Estimates],
+        estimates: Mapping[str, Estimates],
         sums: Mapping[str, RunningSums],
         draws: Mapping[str, Tensor],
     ) -> Shortfall:
-        """Many chains show their errors by their spread. A few need the stored `draws`."""
+        """The MCSE comes from the spread between chains, or from `draws` if chains are few."""
         if next(iter(sums.values())).chains >= MIN_GROUPS:
-            by_name = {n: self._for(n)._by_spread(site, sums[n]) for n, site in found.items()}
+            by_name = {n: self._for(n)._by_spread(site, sums[n]) for n, site in estimates.items()}
             sites = [by_name.pop(name) for name in draws]
             # The rest are transformed values, such as a scale, whose variance may not exist.
             most = _HEAVY_TAIL_PATIENCE * max(site.growth for site in sites)
@@ -71,8 +71,8 @@ class Goal:
                 for site in by_name.values()
             ]
         else:
-            slowness = (diagnostics.known(1 / diagnostics.plain_ess(x)) for x in draws.values())
-            sites = [self._of_site(values, values, 1.0, 0.0) for values in slowness]
+            inverse_ess = (diagnostics.known(1 / diagnostics.plain_ess(x)) for x in draws.values())
+            sites = [self._of_site(values, values, 1.0, 0.0) for values in inverse_ess]
         least_ess = min(site.least_ess for site in sites)
         return max(sites, key=lambda site: site.growth)._replace(least_ess=least_ess)
 
@@ -84,7 +84,7 @@ class Goal:
         variance = site.variance.cpu().numpy().reshape(-1).clip(1e-30)
         of_mean = site.mean_squared_mcse.cpu().numpy().reshape(-1) / variance
         of_sd = site.variance_squared_mcse.cpu().numpy().reshape(-1) / variance / variance / 2
-        # Where few directions carry the error, the error of one run strays far from its average.
+        # If a few directions dominate, one run's error can far exceed the expected one.
         every = spread_spacing(len(variance))
         totals = sums.spread_totals().cpu().numpy()
         by_chain = ((totals - totals.mean(0)) ** 2 / variance[::every]).mean(1)
@@ -102,7 +102,7 @@ class Goal:
         if not of_mean.size:
             return Shortfall(0.0, math.inf, np.zeros(2), biases)
         noise = margin * np.array([of_mean.mean(), of_sd.mean() / 2])
-        room = np.maximum(self.allowed - biases, _LEAST_ROOM * self.allowed)
+        room = np.maximum(self.allowed - biases, _LEAST_NOISE_SHARE * self.allowed)
         slowest = diagnostics.nearly_largest(of_mean)
         needs = [*noise / room, self.ess * slowest, diagnostics.MIN_ESS * of_mean.max() / 2]
         if self.sd_ess:

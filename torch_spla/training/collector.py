@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from .. import arguments
-from ..mcmc.chains import Sites, require_finite
+from ..mcmc.chains import Sites, Spacing, require_finite
 from ..posterior.draws import DrawStore
 from ..posterior.folder import DrawFolder, read
 from ..posterior.result import Posterior, warn_of
@@ -70,7 +70,7 @@ class DrawCollector:
         if not self._is_placed:
             self._take_up_the_folders_count()
         self._is_due = self._draws_after(self._steps + 1)
-        if self._is_due and self._tallies.wants_gradients(self._chain.bias_check_every):
+        if self._is_due and self._tallies.wants_gradients(Spacing().bias_check_every):
             for name, x, slope in self._chain.potential_gradients():
                 self._tallies.add_gradient(name, x, slope)
 

@@ -48,7 +48,7 @@ def test_a_gradient_of_constant_size_is_not_taken_for_clipping():
         sampler.zero_grad(set_to_none=False)
         x.abs().sum().backward()
         sampler.step()
-    assert sampler.observers.clipping.problems == []
+    assert sampler.observers.problems() == []
 
 
 @pytest.mark.parametrize("lr", [0.01, "auto"])

@@ -1,201 +1,254 @@
-"""lr="auto": what each step of warm-up does, and whether the chain then runs at its temperature.
+"""The adaptation of `lr="auto"`: a step size for each element, from its mean squared gradient.
 
-The first half of warm-up is Adam. The second is BAOAB in units of each gradient's RMS, which goes
-on being measured. After warm-up those units are frozen.
+It needs only the mini-batch gradients that a training loop computes. There are three phases:
+
+1. Descent, the first half of warm-up. Adam (Kingma and Ba 2015) looks for a mode.
+2. The second half. BAOAB runs with a diagonal preconditioner, which is still being estimated. As in
+   RMSprop, it is the running mean of the squared gradient, here plus the prior's precision.
+3. Sampling. The preconditioner is frozen, and the kinetic temperature is recorded.
+
+The adapter only chooses a step's parameters. `mcmc.auto_step` takes the step, and keeps the running
+mean up to date in the same pass over memory.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple, TypedDict
 
 import torch
 from torch import Tensor
 
 from ..kernels.operands import AUTO, AutoRule, Rule, Step
 from ..kernels.randomness import Key, seeded
-from ..kernels.updates import normal_like
-from ..mcmc.auto_step import SUM_G2, SUM_V2, SUM_X2, auto_step_
+from ..mcmc.auto_step import SUM_G2, SUM_V2, SUM_X2
 from ..terms.base import ProxTerm
 
-DEFAULT_WARMUP = 2000
-ADAM_STEP, LEAST_SIZE = 0.03, 0.01  # times a tensor's RMS (at least this), or its prior's sd
-# Batches heat the chain by at most STEP^2 / (1 - MOMENTUM^2), a quarter.
-STEP, MOMENTUM = 0.1, 0.98
-RATE = 0.01
-# Adam's step starts small, to spare weights that are trained. It grows fast while the gradients
-# agree more than noise would, and otherwise slowly.
-_FIRST_GAIN, _GROWTH, _SLOW_STEPS = 0.01, 1.5, 500
-_AGREEMENT = 2 * (1 - AUTO.adam_momentum) / (1 + AUTO.adam_momentum)
-_RAMP = 0.25  # of the second half. At a mode the gradients say too little of the curvature
-_REVIEW_EVERY, _MEASURE_EVERY = 4, 8
-_HOT, _HOT_TENSOR, _COLD = 1.5, 3.0, 0.6
 
-Total = Callable[[Tensor], Tensor]  # adds up a tensor over the ranks that share a parameter
+@dataclass(frozen=True)
+class AutoLROptions:
+    """The constants of the adaptation."""
+
+    default_warmup_steps: int = 2000
+
+    # Adam's step is this fraction of a tensor's RMS, or of its prior's sd if that is smaller.
+    adam_step: float = 0.03
+    min_rms: float = 0.01
+    # A gain multiplies Adam's step. It starts small, so as not to damage pretrained weights.
+    initial_gain: float = 0.01
+    # The gain grows by this factor whenever successive gradients agree: when the mean squared
+    # update is above `agreement`, which is twice what pure noise would give.
+    gain_growth: float = 1.5
+    agreement: float = 2 * (1 - AUTO.adam_momentum) / (1 + AUTO.adam_momentum)
+    # Without agreement, the step still grows linearly to its full size over this many steps.
+    adam_ramp_steps: int = 500
+    descent_measure_every: int = 4
+
+    # Mini-batch noise raises the temperature by at most step_size^2 / (1 - momentum^2), or 25%.
+    step_size: float = 0.1
+    momentum: float = 0.98
+    # The weight of a new squared gradient in the running mean.
+    averaging_rate: float = 0.01
+    # Gradients at a mode understate the curvature, so BAOAB's step grows from zero over this
+    # fraction of the second half of warm-up.
+    ramp_fraction: float = 0.25
+    sampling_measure_every: int = 8
+
+
+OPTIONS = AutoLROptions()
+
+AllReduce = Callable[[Tensor], Tensor]  # sums a tensor over the ranks that share a parameter
+
+
+class StepPlan(NamedTuple):
+    """What the adapter asks of one parameter's next step."""
+
+    rule: AutoRule
+    starts_baoab: bool  # the descent has just ended, so the velocity must be drawn afresh
+    measures: bool  # `update` needs the sums of this step
+
+
+class KineticTemperature(NamedTuple):
+    """One parameter's mean squared velocity since warm-up. It is 1 at the target."""
+
+    mean: float
+    measurements: int
+    elements: int
+
+
+class AdapterState(TypedDict):
+    """The stored form of an adapter: see docs/formats.md."""
+
+    warmup_steps: int
+    gain: float
+    records: list[list[float]]
 
 
 @dataclass
-class Record:
-    """What the tuner knows of one parameter."""
+class _ParameterState:
+    steps: int = 0
+    rms: float = 0.0
+    temperature_sum: float | Tensor = 0.0  # stays on the device, to avoid a synchronisation
+    measurements: int = 0
+    elements: int = 0  # over all chains and shards
+    # A cache, which is not stored.
+    prior_precision: Step | None = None
+    mean_prior_precision: float = 0.0
 
-    age: int = 0
-    size: float = 0.0  # its RMS, rounded so that the order of a sum does not show in the draws
-    heat: Any = 0.0  # the sum of its kinetic temperatures; on its device until someone asks
-    readings: int = 0
-    count: int = 0  # its elements, in all chains and shards
-    prior: Step | None = None  # the precision of its terms
-    precision: float = 0.0  # the mean of that
 
-
-def _rounded_rms(squares: float, count: int) -> float:
-    rms = max(math.sqrt(squares / count), LEAST_SIZE)
+def _rounded_rms(sum_of_squares: float, elements: int) -> float:
+    """Rounded to 1/16 of an octave, so that the draws do not depend on the order of summation."""
+    rms = max(math.sqrt(sum_of_squares / elements), OPTIONS.min_rms)
     return 2 ** (round(16 * math.log2(rms)) / 16) if math.isfinite(rms) else 1.0
 
 
 class AutoLRAdapter:
-    """Call `move` for each parameter, and then `end_step`. Parameters are known by their stream."""
+    """Chooses the parameters of each step under `lr="auto"`. It writes to no tensor of a chain.
+
+    In each step call `init`, `plan` and `update` for each parameter, and then `end_step` once.
+    A parameter is identified by its random stream, `Key.stream`.
+    """
 
     def __init__(self, warmup_steps: int) -> None:
-        self.warmup_steps, self.gain = warmup_steps, _FIRST_GAIN
-        self.records: dict[int, Record] = {}
-        self._reviews: list[tuple[Record, Tensor]] = []
+        self.warmup_steps = warmup_steps
+        self._gain = OPTIONS.initial_gain
+        self._parameters: dict[int, _ParameterState] = {}
+        self._descent_sums: list[tuple[_ParameterState, Tensor]] = []  # until `end_step`
 
     @property
     def descent_steps(self) -> int:
         return self.warmup_steps // 2
 
-    def move(
-        self,
-        x: Tensor,
-        grad: Tensor | None,
-        state: tuple[Tensor, Tensor],
-        terms: Sequence[ProxTerm],
-        rule: Rule,
-        key: Key,
-        shared: tuple[int, Total] | None = None,
-    ) -> bool:
-        """`rule.lr` multiplies the step. False if `x` was seen not to be finite."""
-        record = self.records.setdefault(key.stream, Record())
-        record.count, total = shared or (x.numel(), lambda sums: sums)
-        if not record.age:
-            squares = total(torch.linalg.vector_norm(x).square())
-            record.size = _rounded_rms(float(squares), record.count)
-        auto = self._rule(record, self._prior(record, x, terms, key, total), rule)
-        if record.age == self.descent_steps:
-            state[0].copy_(normal_like(x, key._replace(stream=-1 - key.stream)))
-            state[1].clamp_min_(auto.prior)
-        is_tuned = record.age >= self.warmup_steps
-        record.age += 1
-        measures = (is_tuned or auto.descends) and not record.age % (
-            _MEASURE_EVERY if is_tuned else _REVIEW_EVERY
-        )
-        sums = auto_step_(x, grad, state, terms, auto, key, measures) if x.numel() else None
-        if measures:
-            sums = total(x.new_zeros(3) if sums is None else sums.to(x.dtype))
-            if is_tuned:
-                record.heat = record.heat + sums[SUM_V2] / record.count
-                record.readings += 1
-            else:
-                self._reviews.append((record, sums))
-        return sums is None or not sums.is_cpu or math.isfinite(sums[SUM_X2])
+    def ensure_warmup(self) -> None:
+        """Take the default length of warm-up, if there is none."""
+        self.warmup_steps = self.warmup_steps or OPTIONS.default_warmup_steps
 
-    def _prior(
-        self, record: Record, x: Tensor, terms: Sequence[ProxTerm], key: Key, total: Total
-    ) -> Step:
-        if record.age >= self.warmup_steps:
-            return 0.0
-        if record.prior is None:
-            # At zero, so that a resumed run finds the same.
-            with seeded(key.seed, x.device):
-                origin = x.new_zeros(()).expand(1, *x.shape[1:])
-                prior: Any = sum(term.precision(origin) for term in terms)
-            record.prior = float(prior) if not torch.as_tensor(prior).dim() else prior
-            if not isinstance(record.prior, Tensor):
-                record.precision = record.prior
-            else:
-                record.precision = float(total(record.prior.expand(x.shape).sum())) / record.count
-        if record.age < self.descent_steps:
-            return record.prior
-        # Without a prior, an element that the data ignore must not outrun the others. The RMS of
-        # a few elements can be small by chance, and a mode at zero says nothing of the scale.
-        size = record.size if record.size > 1.1 * LEAST_SIZE else 1.0
-        flat = min(record.count, 100) / (10 * size) ** 2
-        if isinstance(record.prior, Tensor):
-            return record.prior.where(record.prior > 0, flat)
-        return record.prior or flat
+    def init(self, stream: int, x: Tensor, elements: int, all_reduce: AllReduce) -> None:
+        """Measure the scale of a parameter before its first step. Later calls do nothing."""
+        if stream not in self._parameters or not self._parameters[stream].steps:
+            sum_of_squares = float(all_reduce(torch.linalg.vector_norm(x).square()))
+            rms = _rounded_rms(sum_of_squares, elements)
+            self._parameters[stream] = _ParameterState(rms=rms, elements=elements)
 
-    def _rule(self, record: Record, prior: Step, rule: Rule) -> AutoRule:
-        age, descent = record.age, self.descent_steps
-        momentum = MOMENTUM if rule.momentum is None else float(rule.momentum)
-        if descends := age < descent:
-            size = record.size * min(max(self.gain, age / _SLOW_STEPS), 1)
-            size = min(size, record.precision**-0.5) if record.precision else size
-            pace = float(rule.lr) * ADAM_STEP * size * min(2 * (1 - age / descent), 1)
+    def plan(
+        self, x: Tensor, terms: Sequence[ProxTerm], rule: Rule, key: Key, all_reduce: AllReduce
+    ) -> StepPlan:
+        """The parameters of the next step of `x`. `rule.lr` multiplies the adapted step size."""
+        state = self._parameters[key.stream]
+        steps, descent_steps = state.steps, self.descent_steps
+        descends = steps < descent_steps
+        if steps < self.warmup_steps:
+            precision = self._prior_precision(state, x, terms, key, all_reduce)
+            rate = max(OPTIONS.averaging_rate, 1 / (steps + 1))
+            measures = descends and (steps + 1) % OPTIONS.descent_measure_every == 0
         else:
-            ramp = min((age - descent + 1) / (_RAMP * (self.warmup_steps - descent)), 1)
-            pace = STEP * ramp**2 * math.sqrt(rule.lr * min((1 - momentum) / (1 - MOMENTUM), 1))
-        rate = max(RATE, 1 / (age + 1)) if age < self.warmup_steps else 0.0
-        heat = rule.temperature
-        return AutoRule(pace, descends, rate, prior * heat, momentum, heat, rule.grad_scale)
+            precision, rate = 0.0, 0.0
+            measures = (steps + 1) % OPTIONS.sampling_measure_every == 0
+        momentum = OPTIONS.momentum if rule.momentum is None else float(rule.momentum)
+        lr, temperature = float(rule.lr), rule.temperature
+        size = self._adam_step(state, lr) if descends else self._baoab_step(steps, lr, momentum)
+        auto_rule = AutoRule(
+            size, descends, rate, precision * temperature, momentum, temperature, rule.grad_scale
+        )
+        return StepPlan(auto_rule, steps == descent_steps, measures)
+
+    def update(self, stream: int, sums: Tensor | None) -> None:
+        """Count a parameter's step. If it measured, `sums` are its sums over all ranks."""
+        state = self._parameters[stream]
+        if sums is not None and state.steps >= self.warmup_steps:
+            state.temperature_sum = state.temperature_sum + sums[SUM_V2] / state.elements
+            state.measurements += 1
+        elif sums is not None:
+            self._descent_sums.append((state, sums))
+        state.steps += 1
 
     def end_step(self) -> None:
-        """In the descent, every few steps: one read from the device."""
-        if not self._reviews:
+        """Update the gain and each RMS from the descent's sums, in one read from the device."""
+        if not self._descent_sums:
             return
-        records, sums = zip(*self._reviews, strict=True)
-        self._reviews = []
-        table = torch.stack([part.to(sums[0]) for part in sums]).cpu().double()
-        for record, squares in zip(records, table[:, SUM_X2].tolist(), strict=True):
-            record.size = _rounded_rms(squares, record.count)
-        if table[:, SUM_V2].sum() > _AGREEMENT * table[:, SUM_G2].sum():
-            self.gain = min(self.gain * _GROWTH, 1.0)
+        states, sums = zip(*self._descent_sums, strict=True)
+        self._descent_sums = []
+        table = torch.stack([row.to(sums[0]) for row in sums]).cpu().double()
+        for state, sum_of_squares in zip(states, table[:, SUM_X2].tolist(), strict=True):
+            state.rms = _rounded_rms(sum_of_squares, state.elements)
+        if table[:, SUM_V2].sum() > OPTIONS.agreement * table[:, SUM_G2].sum():
+            self._gain = min(self._gain * OPTIONS.gain_growth, 1.0)
 
-    def temperatures(self) -> dict[int, float]:
-        """Each parameter's kinetic temperature since warm-up, over the one that was asked for."""
-        return {i: float(r.heat) / r.readings for i, r in self.records.items() if r.readings}
+    def _adam_step(self, state: _ParameterState, lr: float) -> float:
+        """Proportional to the parameter's scale. It decays to zero in the descent's second half."""
+        scale = state.rms * min(max(self._gain, state.steps / OPTIONS.adam_ramp_steps), 1)
+        if state.mean_prior_precision:
+            scale = min(scale, state.mean_prior_precision**-0.5)
+        decay = min(2 * (1 - state.steps / self.descent_steps), 1)
+        return lr * OPTIONS.adam_step * scale * decay
 
-    def temperature(self) -> float | None:
-        found = self.temperatures()
-        counts = {stream: self.records[stream].count for stream in found}
-        return sum(found[i] * counts[i] for i in found) / sum(counts.values()) if found else None
+    def _baoab_step(self, steps: int, lr: float, momentum: float) -> float:
+        """Less friction than the default needs a smaller step, for the same mini-batch heating."""
+        descent_steps = self.descent_steps
+        ramp_steps = OPTIONS.ramp_fraction * (self.warmup_steps - descent_steps)
+        ramp = min((steps - descent_steps + 1) / ramp_steps, 1)
+        relative_friction = min((1 - momentum) / (1 - OPTIONS.momentum), 1)
+        return OPTIONS.step_size * ramp**2 * math.sqrt(lr * relative_friction)
 
-    def problems(self, names: dict[int, str]) -> list[str]:
-        """A velocity forgets itself in some tens of steps, which sets these figures' noise."""
+    def _prior_precision(
+        self,
+        state: _ParameterState,
+        x: Tensor,
+        terms: Sequence[ProxTerm],
+        key: Key,
+        all_reduce: AllReduce,
+    ) -> Step:
+        """What is added to the squared gradient in warm-up. It bounds an element's step size."""
+        if state.prior_precision is None:
+            state.prior_precision = precision = _precision_at_origin(x, terms, key.seed)
+            if isinstance(precision, Tensor):
+                precision = float(all_reduce(precision.expand(x.shape).sum())) / state.elements
+            state.mean_prior_precision = precision
+        precision = state.prior_precision
+        if state.steps < self.descent_steps:
+            return precision
+        # An element with no prior and no gradient would get an unbounded step, so its precision
+        # comes from the tensor's RMS. That is trusted less for few elements, where it can be small
+        # by chance, and not at all for a mode at zero.
+        scale = state.rms if state.rms > 1.1 * OPTIONS.min_rms else 1.0
+        fallback = min(state.elements, 100) / (10 * scale) ** 2
+        if isinstance(precision, Tensor):
+            return precision.where(precision > 0, fallback)
+        return precision or fallback
 
-        def noise(records: Sequence[Record]) -> float:
-            return 4 * math.sqrt(2 / sum(r.count * max(r.readings / 8, 1) for r in records))
+    def kinetic_temperatures(self) -> dict[int, KineticTemperature]:
+        """By stream, for the parameters that have been measured since warm-up."""
+        return {
+            stream: KineticTemperature(
+                float(state.temperature_sum) / state.measurements,
+                state.measurements,
+                state.elements,
+            )
+            for stream, state in self._parameters.items()
+            if state.measurements
+        }
 
-        whole, found = self.temperature(), self.temperatures()
-        if whole is None:
-            return []
-        slack = noise([self.records[stream] for stream in found])
-        hottest = max(found, key=lambda i: found[i] / (1 + noise([self.records[i]])))
-        is_hot = found[hottest] > _HOT_TENSOR * (1 + noise([self.records[hottest]]))
-        if is_hot or not whole <= _HOT * (1 + slack):
-            return [
-                f"the chain runs hot: its kinetic temperature is {whole:.2g} where 1 is right, and "
-                f"{found[hottest]:.2g} in {names.get(hottest, hottest)!r}. The draws are too far "
-                "apart, as the gradients grew after warm-up. Make that longer."
-            ]
-        if whole < _COLD * (1 - slack):
-            return [
-                f"the chain runs cold: its kinetic temperature is {whole:.2g} where 1 is right, so "
-                "the draws are too close together. Make warm-up longer."
-            ]
-        return []
-
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> AdapterState:
         records = [
-            [stream, r.age, r.size, float(r.heat), r.readings, r.count]
-            for stream, r in self.records.items()
+            [stream, s.steps, s.rms, float(s.temperature_sum), s.measurements, s.elements]
+            for stream, s in self._parameters.items()
         ]
-        return {"warmup_steps": self.warmup_steps, "gain": self.gain, "records": records}
+        return {"warmup_steps": self.warmup_steps, "gain": self._gain, "records": records}
 
     @classmethod
-    def from_state(cls, saved: dict[str, Any]) -> "AutoLRAdapter":
-        tuner = cls(int(saved["warmup_steps"]))
-        tuner.gain = float(saved["gain"])
-        for stream, age, size, heat, readings, count in saved["records"]:
-            fields = (int(age), float(size), float(heat), int(readings), int(count))
-            tuner.records[int(stream)] = Record(*fields)
-        return tuner
+    def from_state(cls, saved: AdapterState) -> "AutoLRAdapter":
+        adapter = cls(int(saved["warmup_steps"]))
+        adapter._gain = float(saved["gain"])
+        for stream, steps, rms, temperature_sum, measurements, elements in saved["records"]:
+            adapter._parameters[int(stream)] = _ParameterState(
+                int(steps), float(rms), float(temperature_sum), int(measurements), int(elements)
+            )
+        return adapter
+
+
+def _precision_at_origin(x: Tensor, terms: Sequence[ProxTerm], seed: int) -> Step:
+    """The terms' summed precision. It is taken at zero, so that a resumed run gets the same."""
+    with seeded(seed, x.device):
+        origin = x.new_zeros(()).expand(1, *x.shape[1:])
+        precision = sum(term.precision(origin) for term in terms)
+    return precision if isinstance(precision, Tensor) and precision.dim() else float(precision)

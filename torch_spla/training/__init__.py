@@ -1,1 +1,1 @@
-"""What `SPLASampler` needs in a training loop: its state, replicas, and collected draws."""
+"""Sampling the weights of a module: the parts of `SPLASampler`, `sample_module`, predictions."""

@@ -1,20 +1,42 @@
 """One loader's batches for several chains. Each chain sees all of them, in an order of its own."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-_BLOCK = 8  # batches that are held at a time, and shuffled among themselves
+Batch = Any  # whatever the user's loader yields
+Loader = Iterable[Batch]
 
-Weighted = tuple[Any, float]
+_SHUFFLE_BLOCK = 8  # batches that are held in memory at once, and shuffled among themselves
+
+
+class ChainBatches(NamedTuple):
+    """The data of one step."""
+
+    batches: list[Batch]  # one for each chain, all of one shape
+    weight: float  # multiplies their loss
+
+
+class _WeightedBatch(NamedTuple):
+    batch: Batch
+    weight: float
+
+
+class _EpochWeights(NamedTuple):
+    """Weights of the mean loss under which every row counts equally, also in a short last batch."""
+
+    full: float = 1.0
+    last: float = 1.0
+    num_batches: int = 0  # 0 if the last batch needs no weight of its own
 
 
 def count_rows(loader: Any) -> int:
+    """The length of `loader.dataset`, which need not belong to a `DataLoader`."""
     try:
         return len(loader.dataset)
     except (AttributeError, TypeError):
@@ -24,55 +46,52 @@ def count_rows(loader: Any) -> int:
         ) from None
 
 
-def _weights(loader: Any) -> tuple[float, float, int]:
-    """Of a full batch and of the last, and their number. Each row then counts the same."""
+def _epoch_weights(loader: Any) -> _EpochWeights:
+    """Equal weights, unless `loader` has the attributes of a `DataLoader` with a short batch."""
     try:
         rows, size, count = len(loader.sampler), loader.batch_size, len(loader)
         if loader.drop_last or not rows % size:
-            return 1.0, 1.0, count
+            return _EpochWeights()
     except (AttributeError, TypeError):
-        return 1.0, 1.0, 0
-    return size * count / rows, rows % size * count / rows, count
+        return _EpochWeights()
+    return _EpochWeights(size * count / rows, rows % size * count / rows, count)
 
 
-def _to(leaf: Any, device: torch.device) -> Any:
-    """Hugging Face's and PyG's batches have a `to` of their own."""
-    return (
-        leaf.to(device)
-        if isinstance(leaf, Tensor) or (device.type != "cpu" and hasattr(leaf, "to"))
-        else leaf
-    )
+def _to_device(leaf: Batch, device: torch.device) -> Batch:
+    """Hugging Face's and PyG's batches are not pytrees, but have a `to` of their own."""
+    can_move = isinstance(leaf, Tensor) or (device.type != "cpu" and hasattr(leaf, "to"))
+    return leaf.to(device) if can_move else leaf
 
 
-def _endless(loader: Iterable[Any], device: torch.device) -> Iterator[Weighted]:
-    full, last, count = _weights(loader)
+def _cycle(loader: Loader, device: torch.device) -> Iterator[_WeightedBatch]:
+    full, last, num_batches = _epoch_weights(loader)
     while True:
         number = 0
         for number, batch in enumerate(loader, 1):
-            moved = pytree.tree_map(lambda leaf: _to(leaf, device), batch)
-            yield moved, last if number == count else full
+            moved = pytree.tree_map(lambda leaf: _to_device(leaf, device), batch)
+            yield _WeightedBatch(moved, last if number == num_batches else full)
         if not number:
             raise ValueError("loader has no batches; if it is an iterator, it has run out")
 
 
-def _outline(weighted: Weighted) -> Any:
-    leaves = pytree.tree_leaves(weighted[0])
-    return weighted[1], *(leaf.shape if isinstance(leaf, Tensor) else None for leaf in leaves)
+def _signature(item: _WeightedBatch) -> Hashable:
+    """Batches with the same signature can be stacked, and so be used in the same step."""
+    leaves = pytree.tree_leaves(item.batch)
+    return item.weight, *(leaf.shape if isinstance(leaf, Tensor) else None for leaf in leaves)
 
 
-def batches_for(
-    loader: Iterable[Any], chains: int, device: torch.device
-) -> Iterator[tuple[list[Any], float]]:
-    """A batch for each chain, all of one shape, and the weight of their loss."""
-    stream = _endless(loader, device)
+def batches_for(loader: Loader, chains: int, device: torch.device) -> Iterator[ChainBatches]:
+    """Each step's batches, without end. The chains' orders come from torch's global generator."""
+    stream = _cycle(loader, device)
     while True:
-        block = list(islice(stream, _BLOCK if chains > 1 else 1))
-        alike = defaultdict(list)
-        for place, weighted in enumerate(block):
-            alike[_outline(weighted)].append(place)
-        picks: dict[int, list[int]] = {}
-        for places in alike.values():
-            orders = torch.rand(len(places), chains, device="cpu").argsort(0).tolist()
-            picks |= {at: [places[i] for i in row] for at, row in zip(places, orders, strict=True)}
-        for place, (_, weight) in enumerate(block):
-            yield [block[pick][0] for pick in picks[place]], weight
+        block = list(islice(stream, _SHUFFLE_BLOCK if chains > 1 else 1))
+        by_signature = defaultdict(list)
+        for index, item in enumerate(block):
+            by_signature[_signature(item)].append(index)
+        picks: dict[int, list[int]] = {}  # for each step of the block, each chain's batch
+        for indices in by_signature.values():
+            orders = torch.rand(len(indices), chains, device="cpu").argsort(0).tolist()
+            for index, row in zip(indices, orders, strict=True):
+                picks[index] = [indices[i] for i in row]
+        for index, item in enumerate(block):
+            yield ChainBatches([block[pick].batch for pick in picks[index]], item.weight)

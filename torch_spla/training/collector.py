@@ -1,10 +1,10 @@
-"""Draws collected while someone else's loop takes the steps."""
+"""Draws collected while the user's own training loop takes the steps."""
 
 import os
 from collections.abc import Mapping
-from typing import Any
 
 from torch import Tensor
+from torch.optim.optimizer import StateDict
 
 from .. import arguments
 from ..mcmc.chains import Sites, Spacing, require_finite
@@ -16,12 +16,34 @@ from .pitfalls import warn_of_dropout
 from .tallies import Tallies
 
 VERSION = 1
-_BY_HAND = "For a network, leave lr out: the sampler then finds its steps, and checks what matters."
-_MOST_JUDGED = 2**16  # elements of a run in a folder; more are not read back for their R-hat
+_NUMERIC_LR_ADVICE = (
+    "For a network, leave lr out: the sampler then finds its steps, and checks what matters."
+)
+# Draws in a folder with more elements than this are not read back to compute their R-hat.
+_MAX_DIAGNOSED_ELEMENTS = 2**16
 
 
 class DrawCollector:
-    """What `SPLASampler.collect` returns. Running sums are kept on the CPU."""
+    """Keeps draws, and their running sums on the CPU, while you call the sampler's `step`.
+
+    Get one from `SPLASampler.collect`, which documents the arguments.
+
+    Attributes:
+        active: False after `stop()`.
+
+    Example:
+        >>> import torch
+        >>> from torch_spla import Gaussian, SPLASampler
+        >>> x = torch.zeros(3, requires_grad=True)
+        >>> sampler = SPLASampler({"x": x}, lr=0.05, terms=Gaussian(1.0), momentum=0.5, seed=0)
+        >>> collector = sampler.collect(warmup_steps=100, thin=5)
+        >>> for _ in range(5100):
+        ...     sampler.zero_grad()
+        ...     (x.square().sum() / 2).backward()
+        ...     sampler.step()
+        >>> collector.posterior().num_draws
+        1000
+    """
 
     def __init__(
         self,
@@ -35,12 +57,13 @@ class DrawCollector:
         self._thin = arguments.count("thin", thin)
         self._chain, self._steps, self.active = chain, 0, True
         like = self._draw(chain.positions())
-        is_large = sum(x.numel() for x in like.values()) > _MOST_JUDGED
+        is_large = sum(x.numel() for x in like.values()) > _MAX_DIAGNOSED_ELEMENTS
         is_network = chain.is_auto and chain.has_hidden_layers
         self._is_light = is_network or (is_large and folder is not None)
         self._tallies = Tallies(self._is_light, checks_bias=not chain.is_auto)
         self._watches_dropout = chain.is_auto
-        self._is_placed, self._is_due = folder is None, False
+        self._is_placed = folder is None  # whether `_steps` has been aligned with the folder
+        self._is_due = False  # whether the step under way ends in a draw
         self._store = DrawStore(like, max_bytes) if folder is None else DrawFolder(folder)
         if isinstance(self._store, DrawFolder):
             self._store.prepare(like)
@@ -50,16 +73,17 @@ class DrawCollector:
         return self._chain.report(positions) | self._chain.buffers()
 
     def _tally_folder(self, first: int) -> None:
+        """Add the folder's draws from number `first` on to the running sums."""
         assert isinstance(self._store, DrawFolder)
         for entry in self._store.entries[first:]:
             self._tallies.add_draw(read(entry.path, verify=True)["sites"])
 
-    def _draws_after(self, steps: int) -> bool:
-        warmup = self._warmup_in_all()
+    def _is_draw(self, steps: int) -> bool:
+        warmup = self._total_warmup()
         return steps > warmup and (steps - warmup) % self._thin == 0
 
-    def _take_up_the_folders_count(self) -> None:
-        """A chain that resumes does not warm up again, and keeps the spacing of its draws."""
+    def _align_with_folder(self) -> None:
+        """Count steps as the folder's run did, so that a resumed chain does not warm up again."""
         self._is_placed = True
         if isinstance(self._store, DrawFolder) and self._store.entries:
             last = self._store.entries[-1]
@@ -67,14 +91,16 @@ class DrawCollector:
                 self._steps = max(self._chain.steps - read(last.path)["origin"], 0)
 
     def before_step(self) -> None:
+        """Called by the sampler once the gradients are there, before the parameters move."""
         if not self._is_placed:
             self._take_up_the_folders_count()
-        self._is_due = self._draws_after(self._steps + 1)
+        self._is_due = self._is_draw(self._steps + 1)
         if self._is_due and self._tallies.wants_gradients(Spacing().bias_check_every):
-            for name, x, slope in self._chain.potential_gradients():
-                self._tallies.add_gradient(name, x, slope)
+            for name, x, gradient in self._chain.potential_gradients():
+                self._tallies.add_gradient(name, x, gradient)
 
     def after_step(self) -> None:
+        """Called by the sampler after the parameters have moved."""
         self._steps += 1
         if not self._is_due:
             return
@@ -87,7 +113,7 @@ class DrawCollector:
         if isinstance(store, DrawStore):
             store.add(draw)
         elif store.holds(draw, chain.seed, chain.steps):
-            return
+            return  # a run resumed from an earlier checkpoint has repeated a stored draw
         else:
             notes = {"origin": chain.steps - self._steps, "run_problems": self._problems()}
             notes["info"] = self._info(self._tallies.draws + 1)
@@ -95,14 +121,15 @@ class DrawCollector:
         self._tallies.add_draw(draw | positions)
 
     def stop(self) -> None:
-        """Collect no more. The draws stay."""
+        """Stop collecting. The draws so far are kept."""
         self.active = False
 
-    def _warmup_in_all(self) -> int:
+    def _total_warmup(self) -> int:
+        """The longer of the collector's warm-up and the sampler's, in the collector's steps."""
         return max(self._warmup, self._chain.adapter.warmup_steps - self._chain.steps + self._steps)
 
-    def _info(self, draws: int) -> dict[str, Any]:
-        info = {"warmup_steps": self._warmup_in_all(), "steps": draws * self._thin}
+    def _info(self, draws: int) -> dict[str, object]:
+        info = {"warmup_steps": self._total_warmup(), "steps": draws * self._thin}
         return (
             info | self._chain.describe() | ({"sites_are_judged": False} if self._is_light else {})
         )
@@ -111,6 +138,11 @@ class DrawCollector:
         return [*self._chain.problems(), *self._tallies.problems(self._chain.temperatures())]
 
     def so_far(self) -> Posterior | None:
+        """Like `posterior`, but without warnings.
+
+        Returns:
+            The draws so far, or None if there is none yet.
+        """
         if not (seen := self._tallies.draws):
             return None
         draws: Mapping[str, Tensor] = self._store.stored()
@@ -120,26 +152,40 @@ class DrawCollector:
         return Posterior(draws, statistics, seen, self._info(seen), self._problems())
 
     def posterior(self) -> Posterior:
-        """The draws so far, with a warning for whatever their diagnostics find."""
+        """The draws so far, with a `SamplingWarning` for whatever their diagnostics find.
+
+        Returns:
+            A posterior that later steps do not change.
+
+        Raises:
+            RuntimeError: if there is no draw yet.
+        """
         if (posterior := self.so_far()) is None:
             raise RuntimeError(
-                f"there is no draw yet: the first comes after {self._warmup_in_all() + self._thin} "
+                f"there is no draw yet: the first comes after {self._total_warmup() + self._thin} "
                 f"steps, and the sampler has taken {self._steps}"
             )
-        found = posterior.problems()
-        is_by_hand = found and not self._chain.is_auto and self._chain.has_hidden_layers
-        warn_of([f"{found[0]} {_BY_HAND}", *found[1:]] if is_by_hand else found)
+        problems = posterior.problems()
+        needs_advice = problems and not self._chain.is_auto and self._chain.has_hidden_layers
+        warn_of(
+            [f"{problems[0]} {_NUMERIC_LR_ADVICE}", *problems[1:]] if needs_advice else problems
+        )
         return posterior
 
-    def state_dict(self) -> dict[str, Any]:
-        """A copy of its count and its sums, and of its draws unless they are in a folder."""
+    def state_dict(self) -> StateDict:
+        """The collector's state, for a checkpoint.
+
+        Returns:
+            A copy of its step count and running sums, and of its draws unless they are in a folder.
+        """
         state = {"version": VERSION, "steps": self._steps, "settings": self._settings()}
         if isinstance(self._store, DrawStore):
             draws = {name: kept.clone() for name, kept in self._store.stored().items()}
             state |= {"draws": draws, "stride": self._store.thinning}
         return state | {"tallies": self._tallies.state_dict()}
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> dict[str, object]:
+        """What must match for a state to load. The keys appear in the error message."""
         return {
             "warmup_steps": self._warmup,
             "thin": self._thin,
@@ -148,8 +194,15 @@ class DrawCollector:
             "shapes": {n: list(x.shape) for n, x in self._draw(self._chain.positions()).items()},
         }
 
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Load all of a state, or raise ValueError and change nothing."""
+    def load_state_dict(self, state: StateDict) -> None:
+        """Resume collecting from a checkpoint.
+
+        Args:
+            state: the `state_dict()` of a collector with the same settings and shapes.
+
+        Raises:
+            ValueError: if the state does not fit. Nothing is changed then.
+        """
         store = self._store
         try:
             if state["version"] != VERSION:
@@ -166,5 +219,5 @@ class DrawCollector:
             reason = error if isinstance(error, ValueError) else "it is not a collector's"
             raise ValueError(f"state does not fit this collector: {reason}") from error
         self._tallies, self._steps, self._is_placed = tallies, steps, True
-        if isinstance(store, DrawFolder):  # it may have gained draws since
+        if isinstance(store, DrawFolder):  # the folder may have gained draws since the checkpoint
             self._tally_folder(tallies.draws)

@@ -1,7 +1,7 @@
 """Independent chains on several ranks, as one posterior."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 import torch.distributed as dist
@@ -9,23 +9,46 @@ import torch.distributed as dist
 from ..posterior.result import Posterior, contents_of, warn_of
 from ..posterior.storage import portable
 from ..posterior.sums import Statistics
+from .replicas import all_gather
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
 
 
-def gather_chains(posterior: Posterior, group: Any = None) -> Posterior:
-    """Every rank's chains in one posterior, on the CPU of every rank. All ranks must call it.
+def gather_chains(posterior: Posterior, group: "ProcessGroup | None" = None) -> Posterior:
+    """Combine the independent chains of all ranks into one posterior. All ranks must call it.
 
-    The runs need the same sites and the same length, and different seeds.
+    Args:
+        posterior: this rank's run. The runs need the same sites, the same number of chains and the
+            same length, and different seeds.
+        group: the process group. None means the default one.
+
+    Returns:
+        The chains in the order of the ranks, on the CPU of every rank. R-hat is across all of them.
+
+    Raises:
+        RuntimeError: if `torch.distributed` is not initialised.
+        ValueError: if the runs differ in sites, chains or length, or two hold the same chain.
+
+    Example:
+        >>> import torch
+        >>> import torch.distributed as dist
+        >>> from torch_spla import gather_chains, sample
+        >>> def run_on_each_rank():  # under torchrun, after dist.init_process_group()
+        ...     start = {"x": torch.zeros(3)}
+        ...     own = sample(lambda s: s["x"].square().sum(), start, seed=dist.get_rank())
+        ...     return gather_chains(own)
     """
     if not (dist.is_available() and dist.is_initialized()):
         raise RuntimeError("gather_chains needs torch.distributed.init_process_group first")
-    parts: list[Any] = [None] * dist.get_world_size(group)
-    dist.all_gather_object(parts, portable(contents_of(posterior)), group)
+    parts = all_gather(portable(contents_of(posterior)), group)
     merged = merge([Posterior(*part) for part in parts])
     warn_of(merged.problems())
     return merged
 
 
 def merge(parts: Sequence[Posterior]) -> Posterior:
+    """Concatenate the chains of independent runs, and pool their statistics."""
     first = parts[0]
     if len(parts) == 1:
         return first
@@ -58,12 +81,15 @@ def merge(parts: Sequence[Posterior]) -> Posterior:
 
 
 def _pooled(sites: Sequence[Statistics], chains: int, length: int) -> Statistics:
-    """For runs that each have `chains` chains of `length` draws."""
+    """One site's statistics over runs that each have `chains` chains of `length` draws."""
     means, stds, errors, biases, bias_errors = map(torch.stack, zip(*sites, strict=True))
-    each, all_chains = chains * length, chains * len(sites)
-    apart = (means - means.mean(0)).square().sum(0)
-    variance = ((each - 1) * stds.square().sum(0) + each * apart) / (each * len(sites) - 1)
-    between = chains * ((chains - 1) * (errors * stds).nan_to_num().square().sum(0) + apart)
-    mean_error = (between / (all_chains * (all_chains - 1)) / variance).sqrt()
+    draws_per_run, all_chains = chains * length, chains * len(sites)
+    # Sums of squared deviations: of the draws, of the runs' means, and of the chains' means.
+    within_runs = (draws_per_run - 1) * stds.square().sum(0)
+    between_runs = (means - means.mean(0)).square().sum(0)
+    variance = (within_runs + draws_per_run * between_runs) / (draws_per_run * len(sites) - 1)
+    squared_mcse = (errors * stds).nan_to_num().square().sum(0)
+    between_chains = chains * ((chains - 1) * squared_mcse + between_runs)
+    mean_error = (between_chains / (all_chains * (all_chains - 1)) / variance).sqrt()
     bias_error = bias_errors.square().sum(0).sqrt() / len(sites)
     return Statistics(means.mean(0), variance.sqrt(), mean_error, biases.mean(0), bias_error)

@@ -1,7 +1,7 @@
-"""Reading an optimiser's parameter groups."""
+"""Reading an optimizer's parameter groups."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor
 
@@ -9,11 +9,12 @@ from .. import arguments
 from ..kernels.updates import Rule
 from ..run.options import is_auto
 
-Group = dict[str, Any]
+Group = dict[str, Any]  # as in torch.optim, it may hold any key
+Params = TypeVar("Params")
 
 
-def rule_of(group: Mapping[str, Any]) -> Rule:
-    """Under `group["auto"]`, the rule's `lr` multiplies the tuned step."""
+def rule_of(group: Group) -> Rule:
+    """A group's settings, checked. Under `group["auto"]`, `lr` multiplies the adapted step size."""
     num_data = group["num_data"]
     if group.get("auto") and not arguments.number("temperature", group["temperature"]):
         raise ValueError("lr='auto' needs a temperature above 0. To find a mode, give lr a number")
@@ -26,14 +27,15 @@ def rule_of(group: Mapping[str, Any]) -> Rule:
 
 
 def with_numeric_lr(settings: Group) -> Group:
-    """Schedulers and loggers need a number there, so "auto" is 1 with a flag beside it."""
+    """Replace `lr="auto"` by `lr=1, auto=True`, since schedulers and loggers need a number."""
     lr = settings.get("lr")
     if isinstance(lr, str) and not is_auto(lr):
         raise TypeError(f"lr must be one number or 'auto', got {lr!r}")
     return settings | {"lr": 1.0, "auto": True} if is_auto(lr) else settings
 
 
-def named(params: Any) -> Any:
+def as_named_pairs(params: Params | Mapping[str, Tensor]) -> Params | list[tuple[str, Tensor]]:
+    """A dict or a `ParameterDict` as the pairs that torch.optim takes; anything else as it is."""
     return list(params.items()) if hasattr(params, "items") else params
 
 

@@ -1,178 +1,171 @@
-"""Several chains of one module, whose tensors are stacked `[chains, ...]`."""
+"""The chains of `sample_module`: one module, with its tensors stacked `[chains, ...]`."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import nullcontext
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.utils import _pytree as pytree
+from torch import nn
 
-from ..adaptation.auto_lr import AutoLRAdapter
+from ..adaptation.auto_lr import AdapterState, AutoLRAdapter
 from ..errors import DivergenceError
+from ..kernels.operands import Rule
 from ..kernels.randomness import Key
-from ..kernels.updates import Rule
-from ..mcmc.chains import Sites, Sums, require_scalar
+from ..mcmc.chains import Sites, Sums
+from ..posterior.result import Posterior
 from ..terms.base import ProxTerm
+from .adaptive_step import adaptive_step_, draw_velocity_
+from .batches import ChainBatches
 from .collector import DrawCollector
+from .module_gradients import BatchLoss, Gradients, ModuleGradients
+from .padding import PaddingRows
 from .parameter_chains import ParameterChains
-from .pitfalls import PaddingRows
-from .slots import Slots
 from .state import as_real
 
-Loss = Callable[[Any, Any], Tensor]
-# Parameters of one chain. Above these its own operations keep the device busy.
-_MOST_MAPPED_ON_CPU, _MOST_MAPPED = 2**17, 2**24
-_RUNNING_STATISTICS = nn.modules.batchnorm._NormBase
 
-
-def _numbers(term: ProxTerm) -> list[float]:
+def _scalar_settings(term: ProxTerm) -> list[float]:
     return [value for value in vars(term).values() if isinstance(value, float)]
 
 
+def _set_modes(module: nn.Module) -> bool:
+    """Turn dropout off, but leave norm layers training. Returns whether any of them is."""
+    training_norms = [layer for layer in _norm_layers(module) if layer.training]
+    module.eval()
+    for norm in training_norms:
+        norm.train()
+    for layer in module.modules():
+        if isinstance(layer, nn.RNNBase):  # cuDNN has no backward pass in evaluation mode
+            layer.dropout, layer.training = 0.0, True
+    return bool(training_norms)
+
+
+def _norm_layers(module: nn.Module) -> list[nn.Module]:
+    """The layers that may keep running statistics: batch norm and instance norm."""
+    return [m for m in module.modules() if isinstance(m, nn.modules.batchnorm._NormBase)]
+
+
 class ModuleChains(ParameterChains):
-    """`module` is ours to change. `starts` has each chain's parameters and buffers."""
+    """Chains under lr="auto" that step together. Call `collect` before the first step.
+
+    Args:
+        module: a private copy, whose training modes this changes.
+        starts: each chain's initial parameters and buffers.
+        terms: for each parameter that is sampled.
+    """
+
+    module: nn.Module
+    is_auto = True
 
     def __init__(
         self,
         module: nn.Module,
         starts: Sites,
-        loss: Loss,
-        batches: Iterator[tuple[list[Any], float]],
+        loss: BatchLoss,
+        batches: Iterator[ChainBatches],
         terms: Mapping[str, Sequence[ProxTerm]],
         rule: Rule,
         seed: int,
         warmup_steps: int,
     ) -> None:
-        self.module, self._of_batch, self._slots = module, loss, Slots(module)
-        self._params = {n: p for n, p in module.named_parameters() if n in terms}
-        self._batches, self._terms, self._rule, self.seed = batches, terms, rule, seed
-        self.adapter, self.streams = (
-            AutoLRAdapter(warmup_steps),
-            {n: i for i, n in enumerate(self._params)},
-        )
+        self.module, self.seed, self.adapter = module, seed, AutoLRAdapter(warmup_steps)
+        self._batches, self._terms, self._rule = batches, terms, rule
+        self._params = {name: p for name, p in module.named_parameters() if name in terms}
+        self.streams = {name: stream for stream, name in enumerate(self._params)}
         real = {name: as_real(starts[name]) for name in self._params}
-        self.x = {n: x.to(torch.promote_types(x.dtype, torch.float32)) for n, x in real.items()}
-        self.state = {n: (torch.zeros_like(x), torch.zeros_like(x)) for n, x in self.x.items()}
-        self.others = {name: value for name, value in starts.items() if name not in self.x}
-        first = next(iter(self.x.values()))
-        self.num_chains, self.collector = len(first), None
-        self._grads: dict[str, Tensor | None] = {}
+        self._x = {n: x.to(torch.promote_types(x.dtype, torch.float32)) for n, x in real.items()}
+        self._unsampled = {name: value for name, value in starts.items() if name not in self._x}
+        # Each site's velocity and curvature.
+        self._state = {n: (torch.zeros_like(x), torch.zeros_like(x)) for n, x in self._x.items()}
+        self.num_chains = len(next(iter(self._x.values())))
+        self._gradients = ModuleGradients(module, loss, self._x)
+        self._grads: Gradients = ()
         self._padding = PaddingRows()
-        self._padding.note(module.modules())
-        self._learning = [
-            m for m in module.modules() if isinstance(m, _RUNNING_STATISTICS) and m.training
-        ]
-        module.eval()
-        for layer in self._learning:
-            layer.train()
-        for part in module.modules():  # cuDNN has no backward in evaluation mode
-            if isinstance(part, nn.RNNBase):
-                part.dropout, part.training = 0.0, True
-        size = sum(x[0].numel() for x in self.x.values())
-        has_convolutions = any(isinstance(m, nn.modules.conv._ConvNd) for m in module.modules())
-        most = _MOST_MAPPED if not first.is_cpu else 0 if has_convolutions else _MOST_MAPPED_ON_CPU
-        self.is_mapped = self.num_chains > 1 and size <= most
-
-    collector: DrawCollector | None
-    module: nn.Module
-    is_auto = True
+        self._padding.add_modules(module.modules())
+        self._norms_are_training = _set_modes(module)
+        self._collector: DrawCollector | None = None
 
     def positions(self) -> Sites:
-        return self.x
+        return self._x
 
     def report(self, positions: Sites) -> Sites:
         return {name: x.to(self._params[name].dtype.to_real()) for name, x in positions.items()}
 
     def buffers(self) -> Sites:
-        return {name: value for name, value in self.others.items() if value.is_floating_point()}
+        return {name: value for name, value in self._unsampled.items() if value.is_floating_point()}
 
     def temperatures(self) -> dict[str, float]:
-        return dict.fromkeys(self.x, self._rule.temperature)
-
-    def settings(self) -> dict[str, Any]:
-        """What a run must share with the one that it takes up."""
-        return {
-            "seed": self.seed,
-            "temperature or num_data": [self._rule.temperature, self._rule.grad_scale],
-            "chains or shapes": {name: list(x.shape) for name, x in (self.x | self.others).items()},
-            "terms": {
-                name: [[type(term).__name__, *_numbers(term)] for term in terms]
-                for name, terms in self._terms.items()
-            },
-        }
+        return dict.fromkeys(self._x, self._rule.temperature)
 
     def describe(self) -> dict[str, Any]:
-        return super().describe() | {"gradient": "mapped" if self.is_mapped else "in turn"}
-
-    def _loss(self, leaves: Sites, others: Sites, batch: Any) -> Tensor:
-        values = dict(others)
-        for name, x in leaves.items():
-            p = self._params[name]
-            x = x.to(p.dtype.to_real())
-            values[name] = torch.view_as_complex(x) if p.is_complex() else x
-        with self._slots.filled(values):
-            return require_scalar(self._of_batch(self.module, batch))
-
-    def _gradients(self, x: Sites, loss: Callable[[Sites], Tensor]) -> Sequence[Tensor | None]:
-        leaves = {name: value.detach().requires_grad_() for name, value in x.items()}
-        with torch.enable_grad():
-            value = loss(leaves)
-            if not value.requires_grad:
-                raise ValueError("loss must use the net that it is given, and keep the gradient")
-            return torch.autograd.grad(value, list(leaves.values()), allow_unused=True)
-
-    def _mapped(self, batches: list[Any], weight: float) -> Sequence[Tensor | None]:
-        leaves, forms = zip(*map(pytree.tree_flatten, batches), strict=True)
-        stacked = pytree.tree_unflatten(map(torch.stack, zip(*leaves, strict=True)), forms[0])
-        each = torch.func.vmap(self._loss, randomness="different")
-        return self._gradients(self.x, lambda x: each(x, self.others, stacked).sum() * weight)
-
-    def _in_turn(self, batches: list[Any], weight: float) -> Sequence[Tensor | None]:
-        def of(chain: int) -> Sequence[Tensor | None]:
-            x, others = ({n: v[chain] for n, v in part.items()} for part in (self.x, self.others))
-            return self._gradients(x, lambda x: self._loss(x, others, batches[chain]) * weight)
-
-        if self.num_chains == 1:
-            return [None if grad is None else grad.to_dense()[None] for grad in of(0)]
-        grads = [torch.zeros_like(x) for x in self.x.values()]
-        for chain in range(self.num_chains):
-            for whole, grad in zip(grads, of(chain), strict=True):
-                if grad is not None:
-                    whole[chain] = grad.to_dense()
-        return grads
-
-    def _find_gradients(self) -> None:
-        batch, self._grads = next(self._batches), {}
-        if self.is_mapped:
-            try:
-                self._grads = dict(zip(self.x, self._mapped(*batch), strict=True))
-                return
-            except (RuntimeError, TypeError, ValueError):  # a fault of the loss is raised below
-                self.is_mapped = False
-        self._grads = dict(zip(self.x, self._in_turn(*batch), strict=True))
+        gradient = "mapped" if self._gradients.uses_vmap else "in turn"
+        return super().describe() | {"gradient": gradient}
 
     def step(self, sums: Sums | None) -> None:
-        if self._learning and self.steps >= self.adapter.descent_steps:
-            self._learning = []
-            for part in self.module.modules():
-                if isinstance(part, _RUNNING_STATISTICS):
-                    part.eval()
-        self._find_gradients()
-        assert self.collector is not None
+        # Frozen statistics make the likelihood independent of how the rows are batched.
+        if self._norms_are_training and self.steps >= self.adapter.descent_steps:
+            self._norms_are_training = False
+            for norm in _norm_layers(self.module):
+                norm.eval()
+        data = next(self._batches)
+        self._grads = ()  # frees the last step's gradients before the new ones are allocated
+        self._grads = self._gradients(self._x, self._unsampled, data)
+        assert self._collector is not None
         with torch.no_grad():
-            self.collector.before_step()
-            for name, x in self.x.items():
-                p, grad = self._params[name], self._grads[name]
-                key = Key(self.seed, self.steps, self.streams[name])
-                is_held = p in self._padding.rows
-                with self._padding.holding(p, x, grad) if is_held else nullcontext():
-                    given = (self.state[name], self._terms[name], self._rule, key)
-                    if x.numel() and not self.adapter.move(x, grad, *given):
+            self._collector.before_step()
+            for (name, x), grad in zip(self._x.items(), self._grads, strict=True):
+                state, terms, key = self._state[name], self._terms[name], self._key(name)
+                with self._padding.preserved(self._params[name], x, grad):
+                    if x.numel() and not adaptive_step_(
+                        self.adapter, x, grad, state, terms, self._rule, key
+                    ):
                         raise DivergenceError(
                             f"the chain diverged at step {self.steps + 1}: parameter {name!r} is "
                             "no longer finite. Check that the loss and its gradient are finite."
                         )
             self.adapter.end_step()
             self.steps += 1
-            self.collector.after_step()
+            self._collector.after_step()
+
+    def _key(self, name: str) -> Key:
+        return Key(self.seed, self.steps, self.streams[name])
+
+    def collect(self, thin: int, max_bytes: int, folder: str | os.PathLike[str] | None) -> None:
+        """Keep every `thin`-th step after warm-up as a draw."""
+        self._collector = DrawCollector(self, 0, thin, max_bytes, folder)
+
+    def finish(self) -> Posterior | None:
+        """Stop collecting, and return the draws if there are any."""
+        assert self._collector is not None
+        self._collector.stop()
+        return self._collector.so_far()
+
+    def sites(self) -> Sites:
+        """All that differs between the chains' modules, sampled or not. Not a copy."""
+        return self._x | self._unsampled
+
+    def curvatures(self) -> Sites:
+        return {name: curvature for name, (_, curvature) in self._state.items()}
+
+    def settings(self) -> dict[str, object]:
+        """What must match for a run to be resumed. The keys appear in the error message."""
+        return {
+            "seed": self.seed,
+            "temperature or num_data": [self._rule.temperature, self._rule.grad_scale],
+            "chains or shapes": {name: list(x.shape) for name, x in self.sites().items()},
+            "terms": {
+                name: [[type(term).__name__, *_scalar_settings(term)] for term in terms]
+                for name, terms in self._terms.items()
+            },
+        }
+
+    def restore(
+        self, adapter: AdapterState, sites: Sites, curvatures: Sites, steps: int | None
+    ) -> None:
+        """Continue from step `steps`, or for None from the end of warm-up, with new velocities."""
+        self.adapter = AutoLRAdapter.from_state(adapter)
+        self.steps = self.adapter.warmup_steps if steps is None else steps
+        for name, value in self.sites().items():
+            value.copy_(sites[name])
+        for name, (velocity, curvature) in self._state.items():
+            curvature.copy_(curvatures[name])
+            draw_velocity_(velocity, velocity, self._key(name))

@@ -4,40 +4,38 @@ import copy
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .. import arguments
-from ..adaptation.auto_lr import AutoLRAdapter
 from ..kernels.randomness import Key, seeded
-from ..kernels.updates import Rule, normal_like
+from ..kernels.updates import Rule
 from ..mcmc.chains import Sites
 from ..memory import require_memory
-from ..posterior import storage
 from ..posterior.draws import DEFAULT_MAX_BYTES
-from ..posterior.folder import DrawFolder, read
 from ..posterior.result import Posterior, warn_of
 from ..run.driver import Run
 from ..terms.base import ProxTerm, require_fit, term_list
-from .batches import batches_for, count_rows
-from .collector import DrawCollector
-from .module_chains import Loss, ModuleChains
+from .batches import Loader, batches_for, count_rows
+from .module_chains import ModuleChains
+from .module_gradients import BatchLoss
+from .resume import resume, save_warmup
 from .sampler_chain import NOTHING_TRAINABLE
 from .state import as_real
 
-_WARMUP_SHARE = 0.4
-_DRAWS, _LEAST_ON_DISK = 200, 10  # of each chain
-_TUNING, _TUNING_FORMAT, _TUNING_VERSION = "tuning.pt", "torch_spla.Tuning", 1
-Terms = ProxTerm | Iterable[ProxTerm] | Mapping[str, Any] | None
+_WARMUP_FRACTION = 0.4
+_DRAWS_PER_CHAIN, _MIN_DRAWS_IN_FOLDER = 200, 10
+
+Net = nn.Module | Callable[[], nn.Module]
+Terms = ProxTerm | Iterable[ProxTerm] | None
 
 
 def sample_module(
-    net: nn.Module | Callable[[], nn.Module],
-    loss: Loss,
-    loader: Iterable[Any],
-    terms: Terms = (),
+    net: Net,
+    loss: BatchLoss,
+    loader: Loader,
+    terms: Terms | Mapping[str, Terms] = (),
     num_steps: int = 5000,
     num_chains: int = 4,
     *,
@@ -49,18 +47,61 @@ def sample_module(
 ) -> Posterior:
     """Sample a network's weights as `SPLASampler(lr="auto")` does, with several chains.
 
-    Dropout is off. Batch norm in training mode learns its statistics in the first fifth of the
-    steps, and is then frozen. Sites take the names of `named_parameters()` and `named_buffers()`.
+    The target is exp(-(num_data * mean loss + G_1 + ... + G_n) / T), where the G_i are the terms
+    and T is the temperature. The method is stochastic-gradient Langevin dynamics with momentum,
+    integrated by BAOAB (Leimkuhler and Matthews 2013), and has no Metropolis correction. With g the
+    gradient of `num_data * loss` on a batch and P = prox_n o ... o prox_1, a step is
+
+        a <- w + P(x - h * g) - x
+        w <- b * a + sqrt((1 - b^2) * h * T / 2) * noise
+        x <- x + a + w
+
+    The momentum b is 0.98, and each element has the step size h = 0.1^2 * T / (2 * v). Here v is
+    the running mean of g^2 + T * (the prior's precision), and g is clipped at 5 * sqrt(v). The
+    first 20% of the steps are Adam's, the next 20% go on estimating v, and the rest give draws.
+
+    Dropout is off. Batch norm in training mode learns its statistics during Adam's steps, and is
+    then frozen.
 
     Args:
         net: a module, whose weights start every chain and are left as they were; or a function
             that builds one for each chain, which explores more.
         loss: `loss(net, batch)` is the batch's mean negative log-likelihood.
-        loader: a `DataLoader`, or any batches that can be gone through again and again.
+        loader: a `DataLoader`, or any batches that can be iterated over repeatedly.
         terms: the prior: terms for every trainable parameter, or a dict of name -> terms.
-        num_steps: each chain's gradients. The first 40% are warm-up.
-        num_data: the rows in all; by default `len(loader.dataset)`.
-        folder: draws go there and not into memory. The same call takes up a run that was stopped.
+        num_steps: gradient evaluations for each chain, including warm-up.
+        num_chains: the number of chains. They step together.
+        temperature: T above. 1 samples the posterior.
+        num_data: the number of rows in the data set; by default `len(loader.dataset)`.
+        seed: fixes the draws. None takes one from torch's generator.
+        folder: store the draws there instead of in memory. The same call resumes a stopped run.
+        progress: whether to show progress.
+
+    Returns:
+        A posterior with about 200 draws a chain. Its sites have the names of `named_parameters()`
+        and `named_buffers()`.
+
+    Raises:
+        TypeError: if an argument has the wrong type, or `num_data` is needed and missing.
+        ValueError: if a setting is out of range, nothing is trainable, a term does not fit its
+            parameter, or `folder` holds another run.
+        MemoryError: if the chains would not fit in memory.
+        DivergenceError: if a parameter stops being finite. Like a `KeyboardInterrupt`, it carries
+            the draws so far as `posterior`.
+
+    Example:
+        >>> import torch
+        >>> from torch_spla import Gaussian, sample_module
+        >>> _ = torch.manual_seed(0)
+        >>> net = torch.nn.Sequential(torch.nn.Linear(1, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1))
+        >>> X = torch.linspace(-1, 1, 20)[:, None]
+        >>> def loss(net, batch):
+        ...     return (net(batch[0]) - batch[1]).square().mean() / 2
+        >>> posterior = sample_module(
+        ...     net, loss, [(X, X.sin())], Gaussian(1.0), 200, 2, num_data=20, progress=False
+        ... )
+        >>> posterior.num_chains, posterior.mean["0.weight"].shape
+        (2, torch.Size([8, 1]))
     """
     num_steps = arguments.count("num_steps", num_steps, 5)
     num_chains = arguments.count("num_chains", num_chains)
@@ -71,33 +112,32 @@ def sample_module(
         raise TypeError(f"loader must be a DataLoader or batches, got {type(loader).__name__}")
     rows = count_rows(loader) if num_data is None else num_data
     rule = Rule(1.0, None, temperature, arguments.number("num_data", rows, positive=True))
-    seed, warmup = arguments.seed(seed), round(_WARMUP_SHARE * num_steps)
+    seed, warmup = arguments.seed(seed), round(_WARMUP_FRACTION * num_steps)
     with seeded(seed, torch.get_default_device()):
-        module, starts = _starts(net, num_chains)
+        module, starts = _initial_values(net, num_chains)
     device = next(iter(starts.values())).device
     batches = batches_for(loader, num_chains, device)
     chains = ModuleChains(
-        module, starts, loss, batches, _by_name(terms, module), rule, seed, warmup
+        module, starts, loss, batches, _terms_by_name(terms, module), rule, seed, warmup
     )
-    del starts
-    draw_bytes = sum(x.nbytes for x in (chains.x | chains.buffers()).values())
-    draws = _DRAWS
+    del starts  # the chains may have made copies in another dtype
+    draw_bytes = sum(x.nbytes for x in (chains.positions() | chains.buffers()).values())
+    draws = _DRAWS_PER_CHAIN
     if folder is not None:
-        draws = min(max(DEFAULT_MAX_BYTES // draw_bytes, _LEAST_ON_DISK), _DRAWS)
-        _take_up(chains, Path(folder))
+        draws = min(max(DEFAULT_MAX_BYTES // draw_bytes, _MIN_DRAWS_IN_FOLDER), draws)
+        resume(chains, Path(folder))
     thin = max((num_steps - chains.adapter.warmup_steps) // draws, 1)
-    collector = DrawCollector(chains, 0, thin, max(DEFAULT_MAX_BYTES, 2 * draw_bytes), folder)
-    chains.collector = collector
+    chains.collect(thin, max(DEFAULT_MAX_BYTES, 2 * draw_bytes), folder)
     with (
         seeded(Key(seed, chains.steps, 0).derive(0), device),
         _ModuleRun(chains, progress, max(num_steps - chains.steps, 0)) as run,
     ):
-        if (left := chains.adapter.warmup_steps - chains.steps) > 0:
-            run.discard(left)
+        if (warmup_left := chains.adapter.warmup_steps - chains.steps) > 0:
+            run.discard(warmup_left)
             if folder is not None:
-                _save_tuning(chains, Path(folder))
+                save_warmup(chains, Path(folder))
         run.progress.phase = "sampling"
-        run.discard(num_steps - chains.steps)
+        run.discard(num_steps - chains.steps)  # the chains' own collector keeps the draws
         posterior = run.so_far()
     assert posterior is not None
     warn_of(posterior.problems())
@@ -105,18 +145,22 @@ def sample_module(
 
 
 class _ModuleRun(Run):
+    """A run whose draws come from the chains' collector, and not from the driver's store."""
+
     chains: ModuleChains
 
     def so_far(self, problems: Sequence[str] = ()) -> Posterior | None:
-        assert self.chains.collector is not None
-        self.chains.collector.stop()
-        return self.chains.collector.so_far()
+        return self.chains.finish()
 
 
-def _starts(net: Any, count: int) -> tuple[nn.Module, Sites]:
-    """A module of our own, and each chain's values of what may differ between chains."""
+def _initial_values(net: Net, num_chains: int) -> tuple[nn.Module, Sites]:
+    """A private copy of the module, and the stacked tensors that may differ between chains."""
     is_shared = isinstance(net, nn.Module)
-    first = net if is_shared or not callable(net) else net()
+
+    def build() -> nn.Module:
+        return net if isinstance(net, nn.Module) or not callable(net) else net()
+
+    first = build()
     if not isinstance(first, nn.Module):
         raise TypeError(f"net must be a module or a function that builds one, got {first!r}")
     for name, p in first.named_parameters():
@@ -125,61 +169,29 @@ def _starts(net: Any, count: int) -> tuple[nn.Module, Sites]:
     if not any(p.requires_grad for p in first.parameters()):
         raise ValueError(NOTHING_TRAINABLE)
 
-    def own(module: nn.Module) -> Sites:
-        moving = {n: p for n, p in module.named_parameters() if p.requires_grad or not is_shared}
-        return moving | dict(module.named_buffers())
+    def per_chain(module: nn.Module) -> Sites:
+        params = {n: p for n, p in module.named_parameters() if p.requires_grad or not is_shared}
+        return params | dict(module.named_buffers())
 
     if next(first.parameters()).is_cpu:
-        size = sum(value.nbytes for value in own(first).values())
-        require_memory(f"num_chains={count} of this net", (4 * count + 6) * size)
-    every = [own(first), *(own(net if is_shared else net()) for _ in range(count - 1))]
-    starts = {name: torch.stack([one[name].detach() for one in every]) for name in every[0]}
-    # The copy shares the user's parameters, which only ever stand in for ours.
+        size = sum(value.nbytes for value in per_chain(first).values())
+        # A chain has a position, a velocity, a curvature and a gradient. The rest is temporary.
+        require_memory(f"num_chains={num_chains} of this net", (4 * num_chains + 6) * size)
+    chains = [per_chain(first), *(per_chain(build()) for _ in range(num_chains - 1))]
+    starts = {name: torch.stack([chain[name].detach() for chain in chains]) for name in chains[0]}
+    # The copy shares the user's parameters. They are placeholders, and are never written to.
     return copy.deepcopy(first, {id(p): p for p in first.parameters()}), starts
 
 
-def _by_name(terms: Terms, module: nn.Module) -> dict[str, list[ProxTerm]]:
+def _terms_by_name(
+    terms: Terms | Mapping[str, Terms], module: nn.Module
+) -> dict[str, list[ProxTerm]]:
     params = {name: p for name, p in module.named_parameters() if p.requires_grad}
     given = terms if isinstance(terms, Mapping) else dict.fromkeys(params, term_list(terms))
     if unknown := [name for name in given if name not in params]:
         raise ValueError(f"terms has {unknown[0]!r}, but the trainable parameters are {[*params]}")
-    found = {name: term_list(given.get(name)) for name in params}
+    by_name = {name: term_list(given.get(name)) for name in params}
     for name, p in params.items():
-        for term in found[name]:
+        for term in by_name[name]:
             require_fit(term, name, as_real(p).shape).follow(p)
-    return found
-
-
-def _save_tuning(chains: ModuleChains, folder: Path) -> None:
-    contents = {
-        "format": _TUNING_FORMAT,
-        "version": _TUNING_VERSION,
-        "settings": chains.settings(),
-        "tuner": chains.adapter.state_dict(),
-        "sites": chains.x | chains.others,
-        "curvature": {name: curvature for name, (_, curvature) in chains.state.items()},
-    }
-    storage.save(folder / _TUNING, storage.plain(contents, "the tuning"))
-
-
-def _take_up(chains: ModuleChains, folder: Path) -> None:
-    """Go on from the last draw, with the steps that warm-up found and a fresh velocity."""
-    entries = DrawFolder(folder).entries
-    if not (folder / _TUNING).exists():
-        if entries:
-            raise ValueError(f"folder {folder} holds the draws of another run. Choose another.")
-        return
-    saved = storage.load(folder / _TUNING, _TUNING_FORMAT, _TUNING_VERSION, "a run's tuning")
-    for key, ours in chains.settings().items():
-        if saved["settings"][key] != ours:
-            raise ValueError(f"folder {folder} holds a run with other {key}. Choose another.")
-    chains.adapter = AutoLRAdapter.from_state(saved["tuner"])
-    chains.steps = entries[-1].step if entries else chains.adapter.warmup_steps
-    sites = saved["sites"] | (read(entries[-1].path)["sites"] if entries else {})
-    for name, value in (chains.x | chains.others).items():
-        value.copy_(sites[name])
-    for name, (velocity, curvature) in chains.state.items():
-        curvature.copy_(saved["curvature"][name])
-        velocity.copy_(
-            normal_like(velocity, Key(chains.seed, chains.steps, -1 - chains.streams[name]))
-        )
+    return by_name

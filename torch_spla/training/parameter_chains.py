@@ -1,4 +1,4 @@
-"""What a collector watches: chains of named tensors that may belong to a module."""
+"""The interface that a `DrawCollector` reads: chains whose sites are trainable parameters."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -10,12 +10,15 @@ from ..adaptation.auto_lr import AutoLRAdapter
 from ..mcmc.chains import Chains, Sites
 from ..posterior.sums import Estimates, Statistics
 from ..terms.stein import PotentialGradient
+from .kinetic_temperature import mean_temperature, temperature_problems
 
 
 class ParameterChains(Chains):
+    """The base of `SamplerChain` and `ModuleChains`."""
+
     seed: int
     adapter: AutoLRAdapter
-    streams: dict[str, int]  # of each site
+    streams: dict[str, int]  # each site's `Key.stream`
     module: nn.Module | None
 
     def buffers(self) -> Sites:
@@ -23,41 +26,48 @@ class ParameterChains(Chains):
         raise NotImplementedError
 
     def potential_gradients(self) -> Iterator[tuple[str, Tensor, PotentialGradient]]:
-        """Each site's name, position and slope, from the gradients just computed.
+        """Each site's name, position and gradient of the whole potential, for the bias check.
 
-        Not under lr="auto", which has the kinetic temperature: batches that are drawn without
-        replacement depend on the position, and spoil the bias check.
+        Under lr="auto" the kinetic temperature replaces that check. Batches that are drawn without
+        replacement are correlated with the position, which would invalidate it.
         """
+        raise NotImplementedError
+
+    def temperatures(self) -> dict[str, float]:
+        """The temperature that the user asked for, by site."""
         raise NotImplementedError
 
     @property
     def is_auto(self) -> bool:
+        """Whether every site has lr="auto"."""
         raise NotImplementedError
 
     @property
     def has_hidden_layers(self) -> bool:
-        """Then many weights give one function, and chains need not agree on them."""
+        """Whether there are several weight matrices, so that the weights are not identifiable."""
         return sum(x.dim() > 2 for x in self.positions().values()) > 1
 
-    def temperatures(self) -> dict[str, float]:
-        raise NotImplementedError
-
     def statistics(self, estimates: Mapping[str, Estimates]) -> dict[str, Statistics]:
-        """An element that is held, as a padding row is, has no bias check."""
-        like, heat, found = self.like_a_draw() | self.buffers(), self.temperatures(), {}
-        for name, site in estimates.items():
-            whole = Statistics.of(site, like[name].dtype, heat.get(name, 1.0))
-            bias, error = (v.masked_fill(whole.std == 0, math.nan) for v in whole[-2:])
-            found[name] = whole._replace(bias=bias, bias_error=error)
-        return found
+        """An element that never moves, such as one in a padding row, gets NaN for its bias."""
+        like, temperatures = self.like_a_draw() | self.buffers(), self.temperatures()
+        statistics = {}
+        for name, site_estimates in estimates.items():
+            site = Statistics.of(site_estimates, like[name].dtype, temperatures.get(name, 1.0))
+            is_fixed = site.std == 0
+            statistics[name] = site._replace(
+                bias=site.bias.masked_fill(is_fixed, math.nan),
+                bias_error=site.bias_error.masked_fill(is_fixed, math.nan),
+            )
+        return statistics
 
     def describe(self) -> dict[str, Any]:
         info = super().describe()
-        if (heat := self.adapter.temperature()) is not None:
-            info["kinetic_temperature"] = heat
+        if measured := self.adapter.kinetic_temperatures():
+            info["kinetic_temperature"] = mean_temperature(measured.values())
         if self.is_auto and self.has_hidden_layers:
             info["sites_are_judged"] = False
         return info
 
     def problems(self) -> list[str]:
-        return self.adapter.problems({stream: name for name, stream in self.streams.items()})
+        names = {stream: name for name, stream in self.streams.items()}
+        return temperature_problems(self.adapter.kinetic_temperatures(), names)

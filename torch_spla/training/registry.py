@@ -1,33 +1,39 @@
 """Which terms act on which parameter."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..terms.base import ProxTerm, require_fit, require_term
-from .checkpoint import Layout
-from .groups import Group, each_parameter, named
-from .shards import require_elementwise, require_rows
+from .groups import Group, as_named_pairs, each_parameter
+from .shards import require_elementwise, require_row_sharding
 from .state import as_real
+
+Layout = Sequence[tuple[str, Tensor, Sequence[ProxTerm]]]  # each parameter's name, tensor and terms
+ParameterRef = Tensor | str | tuple[str, Tensor]
+ParameterSelection = Tensor | str | Iterable[ParameterRef] | Mapping[str, Tensor] | None
 
 
 @dataclass
 class TermRegistry:
-    """Methods take the groups, since torch replaces that list whenever it loads a state."""
+    """Each parameter's terms, in the order in which they apply.
+
+    The methods take the optimizer's groups, since that list is replaced whenever a state is loaded.
+    """
 
     default: list[ProxTerm]  # for a group that has no `terms`
-    later: list[ProxTerm] = field(default_factory=list)  # registered on all, so on later groups too
+    # Registered on all parameters, which includes those of groups that are added later.
+    universal: list[ProxTerm] = field(default_factory=list)
     terms: dict[Tensor, list[ProxTerm]] = field(default_factory=dict)
 
     def layout(self, groups: Sequence[Group]) -> Layout:
         return [(name, p, self.terms[p]) for name, p, _ in each_parameter(groups)]
 
-    def admit_last(self, groups: Sequence[Group], own_terms: list[ProxTerm]) -> None:
+    def add_last_group(self, groups: Sequence[Group], own_terms: list[ProxTerm]) -> None:
         """Give the last group's parameters their terms, or raise and change nothing."""
-        terms, held = own_terms + self.later, list(each_parameter(groups))
+        terms, held = own_terms + self.universal, list(each_parameter(groups))
         added = [(name, p) for name, p, group in held if group is groups[-1]]
         for name, p in added:
             _require_samplable(name, p)
@@ -42,14 +48,15 @@ class TermRegistry:
             for term in terms:
                 term.follow(p)
 
-    def register(self, groups: Sequence[Group], term: ProxTerm, params: Any) -> None:
+    def register(self, groups: Sequence[Group], term: ProxTerm, params: ParameterSelection) -> None:
+        """Append `term` to the terms of each of `params`, or raise and change nothing."""
         held = {name: p for name, p, _ in each_parameter(groups)}
         require_term(term)
         if params is None:
             chosen = list(held.values())
         else:
-            given = [params] if isinstance(params, Tensor | str) else named(params)
-            chosen = [self._own(item, held) for item in given]
+            given = [params] if isinstance(params, Tensor | str) else as_named_pairs(params)
+            chosen = [self._resolve(item, held) for item in given]
             if not chosen:
                 raise ValueError("params is empty, so the term would act on nothing")
         names = {p: name for name, p in held.items()}
@@ -61,9 +68,9 @@ class TermRegistry:
             self.terms[p].append(term)
             term.follow(p)
         if params is None:
-            self.later.append(term)
+            self.universal.append(term)
 
-    def _own(self, item: Any, held: Mapping[str, Tensor]) -> Tensor:
+    def _resolve(self, item: ParameterRef, held: Mapping[str, Tensor]) -> Tensor:
         item = item[1] if isinstance(item, tuple) else item
         p = held.get(item) if isinstance(item, str) else item
         if not isinstance(p, Tensor) or p not in self.terms:
@@ -73,6 +80,6 @@ class TermRegistry:
 
 
 def _require_samplable(name: str, p: Tensor) -> None:
-    require_rows(name, p)
+    require_row_sharding(name, p)
     if p.layout != torch.strided:
         raise TypeError(f"parameter {name!r} must be a dense tensor, got {p.layout}")

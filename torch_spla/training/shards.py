@@ -1,9 +1,12 @@
-"""Parameters that FSDP2 has cut into rows. Each rank moves its own, with their own noise."""
+"""Parameters that FSDP2 has sharded by rows.
+
+Each rank moves its own rows, with the noise that they would get in an unsharded run.
+"""
 
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, TypeGuard, cast
 
 import torch.distributed as dist
 from torch import Tensor
@@ -12,26 +15,32 @@ from ..terms.base import ProxTerm
 from ..terms.constraints import Box, is_plain
 from ..terms.elementwise import L1, ElasticNet, Gaussian
 
+if TYPE_CHECKING:  # slow to import, and absent from some builds of torch
+    from torch.distributed.tensor import DTensor
+
 _ELEMENTWISE = (L1, Gaussian, ElasticNet, Box)
 
 
-def is_sharded(tensor: Tensor) -> bool:
+def is_sharded(tensor: Tensor) -> TypeGuard["DTensor"]:
     return hasattr(tensor, "placements")
 
 
-def local(tensor: Any) -> Tensor:
-    return tensor.detach().to_local() if is_sharded(tensor) else tensor
+def local(tensor: Tensor) -> Tensor:
+    """This rank's part of `tensor`. It shares its memory."""
+    return cast("DTensor", tensor.detach()).to_local() if is_sharded(tensor) else tensor
 
 
-def whole(tensor: Any) -> Tensor:
-    """All ranks must ask together."""
-    return tensor.detach().full_tensor() if is_sharded(tensor) else tensor
+def whole(tensor: Tensor) -> Tensor:
+    """All of `tensor`. If it is sharded, all ranks must call this together."""
+    return cast("DTensor", tensor.detach()).full_tensor() if is_sharded(tensor) else tensor
 
 
-def require_rows(name: str, p: Any) -> None:
-    is_flat = hasattr(p, "_is_flat_param") or hasattr(p, "_fsdp_flattened")
-    kinds = [repr(way) for way in getattr(p, "placements", ()) if not way.is_replicate()]
-    if is_flat or kinds not in ([], ["Shard(dim=0)"]):
+def require_row_sharding(name: str, p: Tensor) -> None:
+    """Raise TypeError if `p` is sharded in any other way than by FSDP2's rows."""
+    is_fsdp1 = hasattr(p, "_is_flat_param") or hasattr(p, "_fsdp_flattened")
+    placements = p.placements if is_sharded(p) else ()
+    splits = [repr(placement) for placement in placements if not placement.is_replicate()]
+    if is_fsdp1 or splits not in ([], ["Shard(dim=0)"]):
         raise TypeError(
             f"parameter {name!r} is sharded in a way that SPLASampler does not support. It takes "
             "the rows of FSDP2's fully_shard, but not FSDP1 or tensor parallelism."
@@ -39,6 +48,7 @@ def require_rows(name: str, p: Any) -> None:
 
 
 def require_elementwise(term: ProxTerm, name: str, p: Tensor) -> None:
+    """Raise TypeError if `p` is sharded and `term` may couple its elements."""
     if is_sharded(p) and not any(is_plain(term, kind) for kind in _ELEMENTWISE):
         raise TypeError(
             f"{type(term).__name__} cannot act on {name!r}, which is sharded, as it would see "
@@ -47,30 +57,48 @@ def require_elementwise(term: ProxTerm, name: str, p: Tensor) -> None:
 
 
 class Shard:
-    """This rank's rows of `p`."""
+    """This rank's rows of `p`.
 
-    def __init__(self, p: Any) -> None:
-        mesh, self._shape, self._group, first = p.device_mesh, p.shape, None, 0
-        for dim, way in enumerate(p.placements):
-            if way.is_shard():
+    Attributes:
+        offset: the index of its first element in the whole parameter.
+        total_elements: of the whole parameter. In both, a complex number counts as two.
+    """
+
+    def __init__(self, p: "DTensor") -> None:
+        mesh, first_row = p.device_mesh, 0
+        self._shape, self._group = p.shape, None
+        for dim, placement in enumerate(p.placements):
+            if placement.is_shard():
                 self._group = mesh.get_group(dim)
-                first = mesh.get_local_rank(dim) * -(-len(p) // mesh.size(dim))
-        self._rows = slice(first, first + len(local(p))) if p.dim() else ...
-        self.offset = first * math.prod(p.shape[1:]) * (1 + p.is_complex())
-        self._terms: dict[ProxTerm, ProxTerm] = {}
+                rows_per_rank = -(-len(p) // mesh.size(dim))
+                first_row = mesh.get_local_rank(dim) * rows_per_rank
+        self._rows = slice(first_row, first_row + len(local(p))) if p.dim() else ...
+        reals = 2 if p.is_complex() else 1
+        self.offset = first_row * math.prod(p.shape[1:]) * reals
+        self.total_elements = p.numel() * reals
+        self._local_terms: dict[ProxTerm, ProxTerm] = {}
 
-    def total(self, sums: Tensor) -> Tensor:
+    def all_reduce(self, sums: Tensor) -> Tensor:
+        """Sum `sums` over the ranks that share the parameter, in place."""
         if self._group is not None:
             dist.all_reduce(sums, group=self._group)
         return sums
 
-    def terms(self, terms: Sequence[ProxTerm]) -> list[ProxTerm]:
-        """With any tensor of settings cut down to our rows."""
+    def local_terms(self, terms: Sequence[ProxTerm]) -> list[ProxTerm]:
+        """`terms`, where each one with tensor settings is a copy that has only this rank's rows."""
         for term in terms:
-            if term._buffers and term not in self._terms:
-                self._terms[term] = twin = copy.copy(term)
-                twin._buffers = {name: self._own(value) for name, value in term._buffers.items()}
-        return [self._terms.get(term, term) for term in terms]
+            if term not in self._local_terms:
+                self._local_terms[term] = self._localized(term)
+        return [self._local_terms[term] for term in terms]
 
-    def _own(self, value: Any) -> Tensor:
-        return local(value) if is_sharded(value) else value.expand(self._shape)[self._rows]
+    def _localized(self, term: ProxTerm) -> ProxTerm:
+        buffers = {
+            name: local(value) if is_sharded(value) else value.expand(self._shape)[self._rows]
+            for name, value in term.named_buffers(recurse=False, remove_duplicate=False)
+        }
+        if not buffers:
+            return term
+        localized = copy.copy(term)
+        # A shallow copy shares torch's table of buffers, and there is no public way to replace it.
+        localized._buffers = dict(buffers)
+        return localized

@@ -93,7 +93,7 @@ class DrawCollector:
     def before_step(self) -> None:
         """Called by the sampler once the gradients are there, before the parameters move."""
         if not self._is_placed:
-            self._take_up_the_folders_count()
+            self._align_with_folder()
         self._is_due = self._is_draw(self._steps + 1)
         if self._is_due and self._tallies.wants_gradients(Spacing().bias_check_every):
             for name, x, gradient in self._chain.potential_gradients():

@@ -1,6 +1,5 @@
 """The `torch-spla` command: denoise a signal on a graph, from files to a table and a picture."""
 
-import argparse
 import io
 import os
 import sys
@@ -8,11 +7,12 @@ import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch.distributed as dist
+from numpy.typing import ArrayLike
 
 from ..errors import DataError, DivergenceError, SamplingWarning
 from ..files import Problem, Signal
@@ -22,24 +22,39 @@ from ..graph.trend import trend_filter
 from ..inputs.polygons import outlines
 from ..likelihoods import LIKELIHOODS
 from ..plots.graph import plot_posterior
-from ..posterior.fitted import MIN_DRAWS, fitted
+from ..posterior.fitted import MIN_DRAWS, Fitted, fitted
 from ..posterior.result import Posterior, contents_of
 from . import summary
-from .flags import MAP, PICTURE, TABLE, parse_arguments
+from .flags import MAP, PICTURE, TABLE, Flags, parse_arguments
 from .reading import read
 
-_INTERRUPTED = 130
+_INTERRUPTED = 130  # the shell's exit status after SIGINT
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command and return its exit status."""
-    args = parse_arguments(argv)
+    """Run the `torch-spla` command, which docs/files.md describes.
+
+    Args:
+        argv: The arguments, without the program's name. By default they are `sys.argv[1:]`.
+
+    Returns:
+        The exit status: 0 on success, 1 after an error, which is printed, and 130 after Ctrl-C.
+
+    Raises:
+        SystemExit: With status 2 if the flags are invalid, and 0 after `--help` or `--version`.
+
+    Example:
+        >>> from torch_spla.cli import main
+        >>> main(["no-such-edges.csv", "no-such-signal.csv"])  # the error goes to stderr
+        1
+    """
+    flags = parse_arguments(argv)
     try:
-        with warnings.catch_warnings(), _under_torchrun() as args.group:
-            if args.group is None or dist.get_rank() == 0:
+        with warnings.catch_warnings(), _under_torchrun() as group:
+            if group is None or dist.get_rank() == 0:
                 warnings.simplefilter("always", SamplingWarning)
             warnings.showwarning = lambda message, *_, **__: summary.report("warning", message)
-            return _run(args)
+            return _run(flags, group)
     except KeyboardInterrupt:
         summary.report("error", "interrupted")
         return _INTERRUPTED
@@ -51,8 +66,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 @contextmanager
-def _under_torchrun() -> Iterator[Any]:
-    """The group of all ranks, if there are several. Only the first speaks."""
+def _under_torchrun() -> Iterator["dist.ProcessGroup | None"]:
+    """Yield the process group under torchrun, or else None. Only rank 0 prints."""
     if int(os.environ.get("WORLD_SIZE", 1)) < 2 or not {"RANK", "MASTER_ADDR"} <= os.environ.keys():
         yield None
         return
@@ -66,25 +81,27 @@ def _under_torchrun() -> Iterator[Any]:
         dist.destroy_process_group()
 
 
-def _run(args: argparse.Namespace) -> int:
-    writes = args.group is None or dist.get_rank() == 0
-    with failing_together(args.group):
-        if writes:
-            _check_output(args.out, inputs=(args.edges, args.signal))
-        problem, signal = read(args)
-    if args.sigma is None and signal.sigma is None:
-        args.sigma = "auto"
+def _run(flags: Flags, group: "dist.ProcessGroup | None") -> int:
+    is_first_rank = group is None or dist.get_rank() == 0
+    with failing_together(group):
+        if is_first_rank:
+            _check_output(flags.out, inputs=(flags.edges, flags.signal))
+        problem, signal = read(flags)
+    if flags.sigma is None and signal.sigma is None:
+        flags = replace(flags, sigma="auto")
     observed = int(np.isfinite(problem.y).sum())
     size = f"{len(problem.ids):,} nodes ({observed:,} observed)"
     kind = "edges" if problem.edge_weight is None else "weighted edges"
-    name = "US county unemployment" if args.demo else args.signal.name
+    name = "US county unemployment" if flags.demo else flags.signal.name
     summary.say(f"{name}: {size}, {problem.edge_index.shape[1]:,} {kind}")
-    for note in problem.notes + summary.doubts(problem.y, args.likelihood, args.exposure):
+    for note in problem.notes + summary.likelihood_notes(
+        problem.y, flags.likelihood, flags.exposure
+    ):
         summary.say(f"note: {note}")
 
     status, started = 0, time.perf_counter()
     try:
-        posterior = _sample(problem, signal, args)
+        posterior = _sample(problem, signal, flags, group)
     except (KeyboardInterrupt, DivergenceError) as error:
         partial = getattr(error, "posterior", None)
         if partial is None:
@@ -92,79 +109,96 @@ def _run(args: argparse.Namespace) -> int:
         posterior, status = partial, _INTERRUPTED if isinstance(error, KeyboardInterrupt) else 1
         summary.report("error", f"{str(error) or 'interrupted'}; the results are partial")
     seconds = time.perf_counter() - started
-    if not writes:
+    if not is_first_rank:
         return status
 
-    scales = ("sigma", "lam") if LIKELIHOODS[args.likelihood].is_gaussian else ("lam",)
-    settings = ", ".join(summary.scale(posterior, key, getattr(args, key)) for key in scales)
-    found = fitted(contents_of(posterior))
+    scales = ("sigma", "lam") if LIKELIHOODS[flags.likelihood].is_gaussian else ("lam",)
+    settings = ", ".join(summary.scale(posterior, key, getattr(flags, key)) for key in scales)
+    fit = fitted(contents_of(posterior))
     summary.say(f"{settings}: {posterior.num_chains} chains in {seconds:.1f} s")
     if status == 0:
-        lines = [summary.describe(posterior, found.sd), *summary.scale_intervals(posterior)]
-        lines += summary.coefficients(posterior, args.covariates) if args.covariates else []
-        for line in lines if found.overall is None else [*lines, summary.rates(found)]:
+        lines = [summary.describe(posterior, fit.sd), *summary.scale_intervals(posterior)]
+        lines += summary.coefficients(posterior, flags.covariates) if flags.covariates else []
+        for line in lines if fit.overall is None else [*lines, summary.rates(fit)]:
             summary.say(line)
     if (draws := posterior.num_chains * posterior.num_draws) < MIN_DRAWS:
-        scale = "" if found.overall is None else " before the link"
+        scale = "" if fit.overall is None else " before the link"
         summary.say(
             f"note: with only {draws} draws stored, the interval is mean +/- 1.96 sd{scale}"
         )
 
-    args.out.mkdir(parents=True, exist_ok=True)
-    written, rings = [args.out / TABLE], None
-    write_table(args.out / TABLE, problem.ids, found.columns())
-    if problem.geometry is not None:
-        columns = {"id": problem.ids, "observed": found.observed, **found.columns()}
-        write_map(args.out / MAP, problem.geometry, columns)
-        written, rings = [*written, args.out / MAP], outlines(problem.geometry)
-    per = args.exposure or args.trials
-    plot_posterior(
-        args.out / PICTURE,
-        *found[:4],
-        exceedance=found.exceedance,
-        coordinates=problem.coordinates,
-        geographic=signal.geographic,
-        outlines=rings,
-        label="unemployment, %" if args.demo else signal.name + (f" / {per}" if per else ""),
-        title=f"{summary.printable(name, 'utf-8')}: {settings}"
-        + (" (partial run)" if status else ""),
-    )
-    files = f"{', '.join(map(str, written))} and {args.out / PICTURE}"
-    summary.say(f"wrote {'partial ' if status else ''}{files}")
+    title = f"{summary.printable(name, 'utf-8')}: {settings}"
+    _write(flags, problem, signal, fit, title, is_partial=status != 0)
     return status
 
 
-def _sample(problem: Problem, signal: Signal, args: argparse.Namespace) -> Posterior:
-    columns = [problem.others[name] for name in args.covariates or ()]
+def _write(
+    flags: Flags, problem: Problem, signal: Signal, fit: Fitted, title: str, is_partial: bool
+) -> None:
+    """Write the table, the picture and, if the nodes have polygons, the map."""
+    flags.out.mkdir(parents=True, exist_ok=True)
+    written, rings = [flags.out / TABLE], None
+    write_table(flags.out / TABLE, problem.ids, fit.columns())
+    if problem.geometry is not None:
+        columns: dict[str, ArrayLike] = {
+            "id": problem.ids,
+            "observed": fit.observed,
+            **fit.columns(),
+        }
+        write_map(flags.out / MAP, problem.geometry, columns)
+        written, rings = [*written, flags.out / MAP], outlines(problem.geometry)
+    denominator = flags.exposure or flags.trials
+    plot_posterior(
+        flags.out / PICTURE,
+        *fit[:4],
+        exceedance=fit.exceedance,
+        coordinates=problem.coordinates,
+        geographic=signal.geographic,
+        outlines=rings,
+        label="unemployment, %"
+        if flags.demo
+        else signal.name + (f" / {denominator}" if denominator else ""),
+        title=title + (" (partial run)" if is_partial else ""),
+    )
+    files = f"{', '.join(map(str, written))} and {flags.out / PICTURE}"
+    summary.say(f"wrote {'partial ' if is_partial else ''}{files}")
+
+
+def _sample(
+    problem: Problem, signal: Signal, flags: Flags, group: "dist.ProcessGroup | None"
+) -> Posterior:
+    """Run `trend_filter`. Errors in the data are reworded with the file's columns and ids."""
+    covariates = flags.covariates or []
+    columns = [problem.others[name] for name in covariates]
     try:
         return trend_filter(
             problem.edge_index,
             problem.y,
-            args.sigma if problem.sigma is None else problem.sigma,
-            args.lam,
+            flags.sigma if problem.sigma is None else problem.sigma,
+            flags.lam,
             problem.edge_weight,
-            args.seed,
-            likelihood=args.likelihood,
-            exposure=problem.others.get(args.exposure),
-            trials=problem.others.get(args.trials),
+            flags.seed,
+            likelihood=flags.likelihood,
+            exposure=problem.others[flags.exposure] if flags.exposure else None,
+            trials=problem.others[flags.trials] if flags.trials else None,
             covariates=np.column_stack(columns) if columns else None,
-            order=args.order,
-            group=args.group,
-            progress=not args.quiet,
+            order=flags.order,
+            group=group,
+            progress=not flags.quiet,
         )
     except DataError as error:
-        names = {"y": signal.name, "exposure": args.exposure, "trials": args.trials}
+        names = {"y": signal.name, "exposure": flags.exposure, "trials": flags.trials}
         column = names.get(error.argument)
         message = error.describe(
             f"--{error.argument}" if column is None else f"column {column!r}",
             None if error.node is None else repr(problem.ids[error.node]),
-            None if error.column is None else repr(args.covariates[error.column]),
+            None if error.column is None else repr(covariates[error.column]),
         )
-        raise ValueError(f"{args.signal}: {message}") from None
+        raise ValueError(f"{flags.signal}: {message}") from None
 
 
 def _check_output(folder: Path, inputs: Sequence[Path]) -> None:
-    """Fail now rather than after the run, without creating anything."""
+    """Check before the run that the results can be written. Nothing is created."""
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not existing.is_dir():
         raise ValueError(f"cannot write to {folder}: {existing} is not a folder")

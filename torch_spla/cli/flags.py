@@ -3,8 +3,11 @@
 import argparse
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn
+
+from torch.distributions import Distribution, Gamma, LogNormal
 
 from .. import __version__
 from ..files.edge_list import REDUCTIONS
@@ -13,15 +16,53 @@ from ..files.text import suffix
 from ..inputs.polygons import CONTIGUITIES
 from ..likelihoods import LIKELIHOODS, likelihoods_taking
 
-if TYPE_CHECKING:
-    from torch.distributions import Distribution
-
 _COUNTIES = Path(__file__).parents[1] / "data" / "us_counties"
 _COUNTIES_SIGMA, _COUNTIES_LAM = 1.5, 0.5
 # The flags that go with some likelihoods only, and the keyword of `trend_filter` that each sets.
 _LIKELIHOOD_FLAGS = {"sigma": "sigma", "sigma_column": "sigma"}
 _LIKELIHOOD_FLAGS |= {each.argument: each.argument for each in LIKELIHOODS.values()}
 TABLE, PICTURE, MAP = "posterior.csv", "posterior.png", "posterior.gpkg"
+
+ScaleFlag = float | str | Distribution  # a value, "auto" or a prior
+
+
+@dataclass(frozen=True)
+class Flags:
+    """The parsed command line. `parse_arguments` has the help text of each field."""
+
+    edges: Path
+    signal: Path  # the same as `edges` if one map holds both
+    demo: bool  # whether no file was given, so that the bundled county data are used
+    sigma: ScaleFlag | None
+    lam: ScaleFlag
+    likelihood: str
+    order: int
+    out: Path
+    seed: int
+    quiet: bool
+
+    # The graph file
+    source: str | None
+    target: str | None
+    weight: str | bool | None
+    reduce: str | None
+    contiguity: str
+    graph_id: str | None
+
+    # The signal file
+    id: str | None
+    value: str | None
+    exposure: str | None
+    trials: str | None
+    covariates: list[str] | None
+    sigma_column: str | None
+    coordinates: tuple[str, str] | None
+
+    # Both files
+    header: bool | None
+    encoding: str | None
+    layer: str | None
+    decimal: str | None
 
 
 class _Parser(argparse.ArgumentParser):
@@ -30,15 +71,14 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _number(text: str) -> float:
+    """The text as a float, or NaN, which fails every range check."""
     try:
         return float(text)
     except ValueError:
         return math.nan
 
 
-def _prior(text: str) -> "Distribution":
-    from torch.distributions import Gamma, LogNormal
-
+def _prior(text: str) -> Distribution:
     family, _, rest = text.partition(":")
     values = [_number(cell) for cell in rest.split(",")]
     if len(values) == 2 and all(map(math.isfinite, values)) and values[1] > 0:
@@ -51,7 +91,7 @@ def _prior(text: str) -> "Distribution":
     )
 
 
-def _sigma(text: str) -> "float | str | Distribution":
+def _sigma(text: str) -> ScaleFlag:
     if ":" in text:
         return _prior(text)
     if text != "auto" and not 0 < _number(text) < math.inf:
@@ -59,7 +99,7 @@ def _sigma(text: str) -> "float | str | Distribution":
     return text if text == "auto" else float(text)
 
 
-def _lam(text: str) -> "float | str | Distribution":
+def _lam(text: str) -> ScaleFlag:
     if ":" in text:
         return _prior(text)
     if text != "auto" and not 0 <= _number(text) < math.inf:
@@ -73,7 +113,8 @@ def _seed(text: str) -> int:
     return int(text)
 
 
-def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+def parse_arguments(argv: Sequence[str] | None) -> Flags:
+    """Parse and check the command line, and fill in defaults. Exits with status 2 if invalid."""
     parser = _Parser(
         prog="torch-spla",
         usage="%(prog)s [MAP | GRAPH SIGNAL] [--value COL] [--out DIR] [options]",
@@ -145,4 +186,5 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         args.signal = args.edges
     if args.lam is None:
         args.lam = _COUNTIES_LAM if args.demo else "auto"
-    return args
+    args.coordinates = args.coordinates and tuple(args.coordinates)
+    return Flags(**vars(args))

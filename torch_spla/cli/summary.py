@@ -1,23 +1,24 @@
-"""What the command says of a run."""
+"""The lines that the command prints."""
 
 import os
 import sys
-from typing import Any
 
 import numpy as np
 
 from ..likelihoods import LIKELIHOODS, CountLikelihood
-from ..posterior.fitted import Fitted
+from ..posterior.fitted import Fitted, as_float64
 from ..posterior.result import Posterior
 
-_SURE, _MANY = 0.95, 10
+_CONFIDENCE = 0.95  # needed to count a node's rate as above or below the overall rate
+_MIN_COUNTS = 10  # with fewer observations, integer values do not suggest counts
 
 
-def doubts(y: np.ndarray, likelihood: str, exposure: str | None) -> list[str]:
-    seen = y[~np.isnan(y)]
+def likelihood_notes(y: np.ndarray, likelihood: str, exposure: str | None) -> list[str]:
+    """Notes for the user if the likelihood does not seem to suit the data."""
+    observed = y[~np.isnan(y)]
     if LIKELIHOODS[likelihood].argument == "exposure" and exposure is None:
         return ["without --exposure, counts are compared as they stand, however large each area is"]
-    are_counts = len(seen) >= _MANY and ((seen >= 0) & (seen % 1 == 0)).all()
+    are_counts = len(observed) >= _MIN_COUNTS and ((observed >= 0) & (observed % 1 == 0)).all()
     if LIKELIHOODS[likelihood].is_gaussian and are_counts:
         names = [name for name, each in LIKELIHOODS.items() if isinstance(each, CountLikelihood)]
         return [f"the values look like counts; for those, use --likelihood {' or '.join(names)}"]
@@ -25,7 +26,8 @@ def doubts(y: np.ndarray, likelihood: str, exposure: str | None) -> list[str]:
 
 
 def describe(posterior: Posterior, sd: np.ndarray) -> str:
-    checks = {name: array(value) for name, value in posterior.diagnostics()["x"].items()}
+    """The length of the run and its convergence diagnostics."""
+    checks = {name: as_float64(value) for name, value in posterior.diagnostics()["x"].items()}
     return (
         f"{posterior.info['steps']:,} steps; median posterior sd {np.median(sd):.3g}; "
         f"largest R-hat {checks['r_hat'].max():.3f}, smallest ESS {checks['ess'].min():,.0f}, "
@@ -39,17 +41,18 @@ def scale(posterior: Posterior, name: str, given: object) -> str:
         return f"{name} per node"
     if isinstance(given, float):
         return f"{name} {given:g}"
-    if name not in posterior.info:  # a run that was cut short
+    if name not in posterior.info:  # the run was interrupted
         return f"{name} unknown"
     origin = "chosen from the data" if given == "auto" else "posterior mean"
     return f"{name} {float(posterior.info[name]):.4g} ({origin})"
 
 
 def scale_intervals(posterior: Posterior) -> list[str]:
+    """A 95% interval for each of `sigma` and `lam` that was sampled or estimated."""
     lines = []
     for name in ("sigma", "lam"):
         if name in posterior.mean:
-            low, high = array(posterior.quantile([0.025, 0.975])[name])
+            low, high = as_float64(posterior.quantile([0.025, 0.975])[name])
             lines.append(f"{name}: 95% interval {low:.4g} to {high:.4g}")
         elif name in posterior.info.get("intervals", {}):
             low, high = posterior.info["intervals"][name]
@@ -58,36 +61,38 @@ def scale_intervals(posterior: Posterior) -> list[str]:
 
 
 def coefficients(posterior: Posterior, names: list[str]) -> list[str]:
-    means, ends = array(posterior.mean["beta"]), array(posterior.quantile([0.025, 0.975])["beta"])
+    """The posterior mean and 95% interval of each covariate's coefficient."""
+    means = as_float64(posterior.mean["beta"])
+    ends = as_float64(posterior.quantile([0.025, 0.975])["beta"])
     return [
         f"coefficient of {name}: {mean:.4g}, 95% interval {low:.4g} to {high:.4g}"
         for name, mean, low, high in zip(names, means, *ends, strict=True)
     ]
 
 
-def rates(found: Fitted) -> str:
-    assert found.exceedance is not None
-    above, below = (found.exceedance > _SURE).sum(), (found.exceedance < 1 - _SURE).sum()
+def rates(fit: Fitted) -> str:
+    """The overall rate, and how many nodes are credibly above and below it."""
+    assert fit.exceedance is not None
+    above, below = (fit.exceedance > _CONFIDENCE).sum(), (fit.exceedance < 1 - _CONFIDENCE).sum()
     return (
-        f"overall rate {found.overall:.4g}; with probability over {_SURE}, {above:,} nodes are "
+        f"overall rate {fit.overall:.4g}; with probability over {_CONFIDENCE}, {above:,} nodes are "
         f"above it and {below:,} below"
     )
 
 
-def array(tensor: Any) -> np.ndarray:
-    return tensor.detach().cpu().double().numpy()
-
-
 def printable(text: str, encoding: str | None) -> str:
+    """The text, with backslash escapes for the characters that `encoding` lacks."""
     return text.encode(encoding or "utf-8", "backslashreplace").decode(encoding or "utf-8")
 
 
 def say(line: str) -> None:
+    """Print a line to stdout."""
     try:
         print(printable(line, sys.stdout.encoding), flush=True)
-    except BrokenPipeError:  # as under `| head`: the files are still wanted
+    except BrokenPipeError:  # as under `| head`; carry on, so that the files are written
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def report(kind: str, message: object) -> None:
+    """Print a warning or an error to stderr, on one line."""
     print(f"{kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""Tables of edges: which columns hold what."""
+"""Parsing a table with one edge in each row, and choosing its source, target and weight columns."""
 
 import re
 
@@ -16,7 +16,7 @@ def _spellings(*words: str) -> list[str]:
 
 _SOURCES = _spellings("source", "src", "from", "origin", "start")
 _TARGETS = _spellings("target", "dst", "to", "destination", "dest", "end")
-# These could be ids too, so they name columns only in a row otherwise known to be the header.
+# These could also be node ids, so they are not used to recognise a header.
 _SHORT_NAMES = [("node1", "node2"), ("id1", "id2"), ("nodea", "nodeb"), ("u", "v"), ("i", "j")]
 _WEIGHTS = ("weight", "weights", "edgeweight")
 
@@ -34,6 +34,7 @@ def parse_edge_table(
     header: bool | None,
     decimal: str | None,
 ) -> Listed:
+    """Parse a delimited, KONECT or NetworkX edge list. The options are those of `read_graph`."""
     if konect := _KONECT.match(text):
         if konect[1] == "bip":
             raise ValueError(
@@ -49,8 +50,7 @@ def parse_edge_table(
     def is_header(cells: list[str]) -> bool:
         keys = {name_key(cell) for cell in cells}
         chosen = {name_key(name) for name in (source, target) if name and not is_number(str(name))}
-        usual = not keys.isdisjoint(_SOURCES) and not keys.isdisjoint(_TARGETS)
-        return usual or (bool(chosen) and chosen <= keys)
+        return _names_endpoints(keys) or (bool(chosen) and chosen <= keys)
 
     table = Table(text, path, is_header, header, decimal)
     if source is None and target is None and not konect:
@@ -69,15 +69,19 @@ def parse_edge_table(
     return Listed(pairs, ids, weights, tuple(notes))
 
 
-def names_ends(table: Table) -> bool:
-    keys = {name_key(name) for name in table.names or ()}
+def has_endpoint_columns(table: Table) -> bool:
+    """Whether the header has a usual name for both a source and a target column."""
+    return _names_endpoints({name_key(name) for name in table.names or ()})
+
+
+def _names_endpoints(keys: set[str]) -> bool:
     return not keys.isdisjoint(_SOURCES) and not keys.isdisjoint(_TARGETS)
 
 
 def _check_is_edge_list(table: Table, weight: str | bool | None) -> None:
-    """Other forms of a graph would pass for one with columns to spare."""
+    """Reject an adjacency matrix or a `[2, edges]` array, which would parse as a wide edge list."""
     rows, width = len(table), len(table.columns)
-    if width < 3 or names_ends(table):
+    if width < 3 or has_endpoint_columns(table):
         return
     if _is_adjacency_matrix(table):
         raise ValueError(
@@ -94,7 +98,7 @@ def _check_is_edge_list(table: Table, weight: str | bool | None) -> None:
 
 
 def _is_adjacency_matrix(table: Table) -> bool:
-    """With or without a row and a column of labels."""
+    """Whether the table is an adjacency matrix, with or without row and column labels."""
     width = len(table.columns)
     for left, top in ((0, 0), (0, 1), (1, 0), (1, 1)):
         if (size := width - left) != len(table) - top or size < 3:
@@ -107,8 +111,8 @@ def _is_adjacency_matrix(table: Table) -> bool:
             matrix = np.array([column[top:] for column in table.columns[left:]], dtype=float)
         except ValueError:
             continue
-        is_hollow = size > 4 and not matrix.diagonal().any()
-        if is_hollow or np.isin(matrix, (0, 1)).all() or np.array_equal(matrix, matrix.T):
+        has_zero_diagonal = size > 4 and not matrix.diagonal().any()
+        if has_zero_diagonal or np.isin(matrix, (0, 1)).all() or np.array_equal(matrix, matrix.T):
             return True
     return False
 
@@ -128,6 +132,7 @@ def _flatten_networkx(text: str, path: FilePath, weight: str | bool | None) -> t
 def _choose_columns(
     table: Table, source: str | None, target: str | None, weight: str | bool | None
 ) -> tuple[list[int], int | None]:
+    """The indices of the source and target columns, and of the weight column if there is one."""
     if len(table.columns) < 2:
         raise ValueError(f"{table.path} has one column, and an edge needs two ids")
     if weight is None or weight is True:
@@ -145,16 +150,20 @@ def _choose_columns(
     if table.names:
         free = [c for c in free if table.names[c]]
     needed = (u is None) + (v is None)
-    extra = weight is True and weight_column is None
-    # Beside a column named origin, one named count is unlikely to be the destination.
+    needs_weight = weight is True and weight_column is None
+    # If only one endpoint is recognised, do not guess the other: it may be a "count" column.
     half_named = needed == 1 and source is None and target is None
-    if len(free) < needed or half_named or (needed and table.names and len(free) > needed + extra):
+    if (
+        len(free) < needed
+        or half_named
+        or (needed and table.names and len(free) > needed + needs_weight)
+    ):
         raise ValueError(
             f"{table.path}: cannot tell which of the columns {table.labels()} are an edge's "
             "ends; name them (--source and --target)"
         )
     ends = [free.pop(0) if column is None else column for column in (u, v)]
-    if extra:
+    if needs_weight:
         if not free:
             raise ValueError(f"{table.path} has no third column to take weights from")
         weight_column = free[0]
@@ -164,7 +173,7 @@ def _choose_columns(
 
 
 def _check_no_caption(table: Table, pairs: np.ndarray, ids: list[str]) -> None:
-    """A row of units or totals would otherwise pass for an edge between two new nodes."""
+    """Reject a row of units or totals, which would parse as an edge between two new nodes."""
     if len(pairs) < 3:
         return
     for row in (0, len(pairs) - 1):

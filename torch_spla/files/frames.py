@@ -1,7 +1,7 @@
 """Tables that are not text: workbooks, Parquet, and the attributes of maps."""
 
 import zipfile
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,11 +12,14 @@ from .edge_list import read_by_library
 from .table import Table
 from .text import FilePath
 
+if TYPE_CHECKING:
+    from pandas import DataFrame, Series
+
 
 class FrameTable(Table):
-    """Its cells are text too, so that one set of rules serves every table."""
+    """A DataFrame as a `Table`. Cells are converted to text, so the same checks apply to them."""
 
-    def __init__(self, frame: Any, path: FilePath, decimal: str | None = None) -> None:
+    def __init__(self, frame: "DataFrame", path: FilePath, decimal: str | None = None) -> None:
         self.geometry = frame.geometry if hasattr(frame, "active_geometry_name") else None
         kept = [(str(name), v) for name, v in frame.items() if v.dtype.name != "geometry"]
         self.path, self.names, self.titles = path, [name for name, _ in kept], []
@@ -42,31 +45,32 @@ class FrameTable(Table):
         return self._values[column].dtype.kind in "OUT"
 
     def add_row_numbers(self) -> int:
-        """As a last column, for a map that has no ids."""
+        """Append a column of row numbers, for a map without ids, and return its index."""
         assert self.names is not None
         self.columns.append(np.arange(len(self)).astype(str).astype(object))
         self.names.append("row number")
         return len(self.columns) - 1
 
 
-def _cells(values: Any) -> np.ndarray:
+def _cells(values: "Series") -> np.ndarray:
     cells = np.array([as_text(value) for value in values.tolist()], dtype=object)
     cells[values.isna().to_numpy()] = ""
     return cells
 
 
-def read_parquet(path: FilePath) -> Any:
+def read_parquet(path: FilePath) -> "DataFrame":
+    """Read a Parquet file. An index that may hold ids becomes a column."""
     parquet = extras.require("pyarrow.parquet", "tables", f"reading {path}")
     with read_by_library(path, "a Parquet file"), open(path, "rb") as file:
         source = parquet.ParquetFile(file, page_checksum_verification=True)
         require_memory(f"reading {path}", 100 * source.metadata.num_rows * len(source.schema))
         frame = source.read().to_pandas()
-    is_counted = frame.index.name is None and frame.index.tolist() == list(range(len(frame)))
-    return frame if is_counted and frame.shape[1] > 1 else frame.reset_index()
+    has_default_index = frame.index.name is None and frame.index.tolist() == list(range(len(frame)))
+    return frame if has_default_index and frame.shape[1] > 1 else frame.reset_index()
 
 
 def workbook_as_text(path: FilePath, sheet: str | None) -> str:
-    """Tab-separated, each row on the line of its number."""
+    """One sheet as tab-separated text, whose line numbers are the sheet's row numbers."""
     import pandas as pd
 
     extras.require("openpyxl", "tables", f"reading {path}")
@@ -75,8 +79,9 @@ def workbook_as_text(path: FilePath, sheet: str | None) -> str:
         for part in archive.namelist():
             if b"<!ENTITY" in archive.read(part).replace(b"\0", b""):
                 raise ValueError("it declares XML entities, which are not expanded")
-        options: dict[str, Any] = {"header": None, "dtype": object, "na_filter": False}
-        sheets = pd.read_excel(path, sheet_name=None, engine="openpyxl", **options)
+        sheets = pd.read_excel(
+            path, sheet_name=None, engine="openpyxl", header=None, dtype=object, na_filter=False
+        )
     names = [name for name, cells in sheets.items() if cells.size]
     if sheet not in names and (sheet is not None or len(names) != 1):
         raise ValueError(f"{path} has the sheets {names}; choose one (--layer)")

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,23 +14,32 @@ from .frames import FrameTable
 from .matrix_market import is_matrix_market, parse_matrix_market
 from .pajek import parse_pajek
 from .signal import read_ids
-from .text import UNDECODED, FilePath, read_text, read_western, suffix
+from .text import UNDECODED, FilePath, read_legacy_text, read_text, suffix
 
 if TYPE_CHECKING:
     from torch_geometric.data import Data
 
 Parser = Callable[[str, FilePath, str | bool | None], Listed]
+
+
+class _Format(NamedTuple):
+    parse: Parser
+    suffixes: tuple[str, ...]
+    signature: str  # a regex for the start of the text, tried if no format has the file's suffix
+
+
 _COMMENTS = r"(?:\s*[#%].*\n)*\s*"
-# Each format's suffixes, and how it starts under another name.
-_FORMATS: list[tuple[Parser, tuple[str, ...], str]] = [
-    (neighbour_lists.parse_gwt, (".gwt", ".kwt"), r"(?!)"),
-    (networks.parse_graphml, (".graphml",), r"\s*<(?s:.*?)\bgraphml\b"),
-    (networks.parse_gexf, (".gexf",), r"\s*<(?s:.*?)\bgexf\b"),
-    (networks.parse_gml, (".gml",), _COMMENTS + r"(?:Creator.*\s+)?(?:Version.*\s+)?graph\s*\["),
-    (parse_pajek, (".paj",), _COMMENTS + r"(?i:\*(?:vertices|network)\b)"),
-    (neighbour_lists.parse_lists, (".gal",), _COMMENTS + r"\d+[ \t]*\n\s*\S+[ \t]+\d"),
+_FORMATS = [
+    _Format(neighbour_lists.parse_gwt, (".gwt", ".kwt"), r"(?!)"),  # by its suffix only
+    _Format(networks.parse_graphml, (".graphml",), r"\s*<(?s:.*?)\bgraphml\b"),
+    _Format(networks.parse_gexf, (".gexf",), r"\s*<(?s:.*?)\bgexf\b"),
+    _Format(
+        networks.parse_gml, (".gml",), _COMMENTS + r"(?:Creator.*\s+)?(?:Version.*\s+)?graph\s*\["
+    ),
+    _Format(parse_pajek, (".paj",), _COMMENTS + r"(?i:\*(?:vertices|network)\b)"),
+    _Format(neighbour_lists.parse_lists, (".gal",), _COMMENTS + r"\d+[ \t]*\n\s*\S+[ \t]+\d"),
 ]
-GRAPH_SUFFIXES = (".mtx", ".graph", ".net", *(s for _, suffixes, _ in _FORMATS for s in suffixes))
+GRAPH_SUFFIXES = (".mtx", ".graph", ".net", *(s for form in _FORMATS for s in form.suffixes))
 
 
 def read_graph(
@@ -47,11 +56,12 @@ def read_graph(
     layer: str | None = None,
     contiguity: str = "queen",
 ) -> "Data":
-    """Read an undirected graph from a table of edges, a graph format or a map: see docs/files.md.
+    r"""Read an undirected graph from a table of edges, a graph format or a map: see docs/files.md.
 
     Args:
         path: The file, which may be compressed with gzip, bzip2 or xz.
-        source, target: The columns of an edge's ends, by name or by number from "1".
+        source: The column of an edge's first end, by name or by number from "1".
+        target: The column of its other end.
         weight: The column of weights, True for the third, or False for none. By default there
             are weights only if the file says so, as with a column named "weight".
         reduce: "sum", "mean", "min" or "max" of the weights of an edge listed more than once,
@@ -67,10 +77,25 @@ def read_graph(
         A PyG `Data` with `edge_index` in both directions and without self-loops, `num_nodes`,
         `edge_weight` if there are weights, and `ids`: node i is `ids[i]` in the file. A file that
         lists its nodes gives their order. In a table of edges, integer ids are in ascending order
-        and others in order of appearance. A map's also has `geometry`.
+        and others in order of appearance. For a map it also has `geometry`.
 
     Raises:
         ValueError: The file is malformed or ambiguous. The message names the line and the cause.
+        OSError: The file cannot be opened.
+        ImportError: The format needs an optional package that is not installed.
+        MemoryError: The file would not fit in the available memory.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> from torch_spla import read_graph
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "flights.csv")
+        ...     _ = path.write_text("from,to,weight\nABE,ATL,2\nATL,BOS,5\n")
+        ...     data = read_graph(path)
+        >>> data.ids
+        ['ABE', 'ATL', 'BOS']
+        >>> data.edge_index.tolist()
+        [[0, 1, 1, 2], [1, 0, 2, 1]]
     """
     edges = read_edges(
         path,
@@ -115,7 +140,42 @@ def read_edges(
     layer: str | None = None,
     contiguity: str = "queen",
 ) -> EdgeList:
-    """`read_graph` without torch or PyG: NumPy arrays, with each edge once."""
+    r"""Read a graph file as NumPy arrays. This is `read_graph` without PyG.
+
+    Args:
+        path: The file, which may be compressed with gzip, bzip2 or xz.
+        source: The column of an edge's first end, by name or by number from "1".
+        target: The column of its other end.
+        weight: The column of weights, True for the third, or False for none. By default there
+            are weights only if the file says so, as with a column named "weight".
+        reduce: "sum", "mean", "min" or "max" of the weights of an edge listed more than once,
+            in either direction. By default they must be equal.
+        header: Whether the first row names the columns, for files where that is unclear.
+        encoding: The code page of a file that is not Unicode, such as "cp1252".
+        decimal: "." or ",", for files where a number such as 1,234 is unclear.
+        id: The column of a map that holds its ids. By default they are the row numbers from 0.
+        layer: The layer of a map that has several.
+        contiguity: Polygons are neighbours if they share a point ("queen") or a side ("rook").
+
+    Returns:
+        The graph with each edge listed once, and its nodes in the same order as `read_graph`.
+
+    Raises:
+        ValueError: The file is malformed or ambiguous. The message names the line and the cause.
+        OSError: The file cannot be opened.
+        ImportError: The format needs an optional package that is not installed.
+        MemoryError: The file would not fit in the available memory.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> from torch_spla.files import read_edges
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "flights.csv")
+        ...     _ = path.write_text("from,to,weight\nABE,ATL,2\nATL,BOS,5\n")
+        ...     edges = read_edges(path)
+        >>> edges.edge_index.tolist(), edges.edge_weight.tolist()
+        ([[0, 1], [1, 2]], [2.0, 5.0])
+    """
     if reduce is not None and reduce not in REDUCTIONS:
         raise ValueError(f"reduce must be one of {', '.join(REDUCTIONS)}, not {reduce!r}")
     if contiguity not in polygons.CONTIGUITIES:
@@ -132,24 +192,31 @@ def read_edges(
         listed = parse_edge_table(text, path, source, target, weight, header, decimal)
     else:
         if UNDECODED in text and parse is not parse_matrix_market:
-            text, notes = read_western(path, encoding)
+            text, notes = read_legacy_text(path, encoding)
         listed = parse(text, path, weight)
-    edges = merge_copies(listed.pairs, listed.ids, _weights(listed, path), reduce, path)
-    edges.notes, edges.id_column = [*notes, *listed.notes], listed.id_column
-    edges.lists_nodes = parse is not None
-    return edges
+    edge_index, edge_weight = merge_copies(
+        listed.pairs, listed.ids, _checked_weights(listed, path), reduce, path
+    )
+    return EdgeList(
+        listed.ids,
+        edge_index,
+        edge_weight,
+        notes=[*notes, *listed.notes],
+        lists_nodes=parse is not None,
+        id_column=listed.id_column,
+    )
 
 
 def _parser_of(text: str, path: FilePath) -> Parser | None:
-    """None for a table of edges."""
+    """The parser for the file's format, or None for a table of edges."""
     if is_matrix_market(text, path):
         return parse_matrix_market
-    named = (parse for parse, suffixes, _ in _FORMATS if suffix(path) in suffixes)
-    seen = (parse for parse, _, start in _FORMATS if re.match(start, text[:2000]))
-    return next(named, None) or next(seen, None)
+    by_suffix = (form.parse for form in _FORMATS if suffix(path) in form.suffixes)
+    by_signature = (form.parse for form in _FORMATS if re.match(form.signature, text[:2000]))
+    return next(by_suffix, None) or next(by_signature, None)
 
 
-def _weights(listed: Listed, path: FilePath) -> np.ndarray | None:
+def _checked_weights(listed: Listed, path: FilePath) -> np.ndarray | None:
     if listed.weights is None:
         return None
     try:
@@ -179,8 +246,8 @@ def _read_map(
         raise ValueError(f"{path} has no polygons") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    edges = merge_copies(pairs.T, ids, None, None, path)
-    edges.frame, edges.lists_nodes = frame, True
+    edge_index, _ = merge_copies(pairs.T, ids, None, None, path)
+    notes = []
     if islands := len(ids) - len(np.unique(pairs)):
-        edges.notes.append(f"polygons that touch no other, and are not smoothed: {islands:,}")
-    return edges
+        notes.append(f"polygons that touch no other, and are not smoothed: {islands:,}")
+    return EdgeList(ids, edge_index, notes=notes, lists_nodes=True, frame=frame)

@@ -11,43 +11,49 @@ from typing import NamedTuple
 from .numbers import is_number, is_text
 from .text import FilePath
 
-HeaderTest = Callable[[list[str]], bool]
+HeaderTest = Callable[[list[str]], bool]  # whether a row's cells are known column names
 
 SPACES = " "  # as a separator: any run of spaces and tabs
 SPREADSHEET_ERROR = re.compile(r"#(?:N/A|NAME\?|(?:REF|VALUE|NUM|NULL|DIV/0)!)")
 _SEPARATORS = "\t;,|"
 _SAMPLE_LINES = 200
+_MAX_TITLE_ROWS = 30
 
 # Comments, code fences, Excel's "sep=" line, and rows of nothing but separators.
 _NOT_DATA = re.compile(r'\n(?:[ \t]*[#%]+(?:[ \t].*)?|```\w*|"?sep=."?|(?:[ \t\xa0,;|]|"")+)(?=\n)')
 # "#word" may be a comment or an id, such as a hashtag.
-_MARKED = re.compile(rf"\n[ \t]*(?!{SPREADSHEET_ERROR.pattern})[#%].*")
+_COMMENT_OR_ID = re.compile(rf"\n[ \t]*(?!{SPREADSHEET_ERROR.pattern})[#%].*")
 _WORD = re.compile(r'"((?:[^"]|"")*)"|([^ \t]+)')
 _SPACED_DECIMAL_COMMAS = re.compile(r"[^\s,]+(?:\s+[^\s,]+)*(?:\s+[+-]?\d+,\d+)+(?:\s+[^\s,]+)*")
 
 
 class Row(NamedTuple):
+    """The cells of one row, and the number of the line on which it starts."""
+
     line: int
     cells: list[str]
 
     @property
     def filled(self) -> int:
+        """The number of cells that are not empty."""
         return sum(map(bool, self.cells))
 
 
-@dataclass
+@dataclass(frozen=True)
 class Layout:
-    text: str  # the rows alone, each still on its own line of the file
+    """Where the table is in a text, and how to split it."""
+
+    text: str  # with all but the data rows blanked, so line numbers match the file's
     separator: str
     width: int
     names: list[str] | None  # None if no header was recognised; the first row may still be one
-    titles: list[int]  # lines above the table that were left out
+    titles: list[int]  # the numbers of the lines that were skipped above the table
 
 
 def find_layout(text: str, path: FilePath, is_header: HeaderTest) -> Layout:
     """Work out the layout from the first lines. `is_header` knows the usual column names."""
     original, text = text, _blank(_NOT_DATA, text)
-    sample = list(islice(_lines(_blank(_MARKED, text)), _SAMPLE_LINES))
+    sample = list(islice(_lines(_blank(_COMMENT_OR_ID, text)), _SAMPLE_LINES))
     if not sample:
         raise ValueError(f"{path} has no rows, only blank lines or comments (# or %)")
     separator = _find_separator([line for _, line in sample], path)
@@ -69,9 +75,9 @@ def find_layout(text: str, path: FilePath, is_header: HeaderTest) -> Layout:
     body = rows[start + 1 :]
     numbered = bool(body) and all(is_number(row.cells[0]) for row in body)
     if numbered:
-        text = _blank(_MARKED, text)
+        text = _blank(_COMMENT_OR_ID, text)
     elif not named:
-        text = _blank_marked_comments(text, separator, width, is_header, path)
+        text = _blank_unambiguous_comments(text, separator, width, is_header, path)
     skipped = first.line if named else first.line - 1
     text = "\n" * skipped + text.split("\n", skipped)[-1]
     return Layout(text, separator, width, names, titles)
@@ -89,7 +95,7 @@ def records(text: str, separator: str) -> Iterator[Row]:
             if cells:
                 yield Row(line, [cell.strip() for cell in cells])
             line = reader.line_num + 1
-    except csv.Error:  # a cell of absurd length, after a quote that never closes
+    except csv.Error:  # an unclosed quote has made a cell exceed the csv module's limit
         yield Row(line, [])
 
 
@@ -99,6 +105,7 @@ def _blank(pattern: re.Pattern[str], text: str) -> str:
 
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """Each line that is not empty, with its number from 1."""
     number, position = 1, 0
     for match in re.finditer(r".+", text):
         number += match.start() - position
@@ -115,10 +122,12 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _find_separator(lines: list[str], path: FilePath) -> str:
+    """The separator that splits the most lines into the same number of cells."""
+
     def regularity(separator: str) -> tuple[int, int]:
         rows = [Row(0, _split(line, separator)) for line in lines]
         split = [row for row in rows if len(row.cells) > 1]
-        # Titles may outnumber the rows of a short table, which then ends the sample.
+        # Either most lines split, or the last two do, as in a short table below many titles.
         if 2 * len(split) < len(rows) and any(len(row.cells) < 2 for row in rows[-2:]):
             return 0, 0
         widths = Counter(len(row.cells) for row in split)
@@ -156,7 +165,7 @@ def _find_start(
         set_apart = bool(above) and above[-1].line < rows[index].line - 1
         return set_apart or all(row.filled != rows[index].filled for row in above)
 
-    for index, row in enumerate(rows[:30]):
+    for index, row in enumerate(rows[:_MAX_TITLE_ROWS]):
         fits = len(row.cells) == width or (separator != SPACES and row.filled > 1)
         # With spaces, a title such as "Flights from here to there" splits into column names.
         if (fits or index == 0 and len(rows) < 3) and is_header(row.cells):
@@ -168,9 +177,13 @@ def _find_start(
             return index, True
 
     # Lines of words above a table of numbers: titles, and perhaps a header of unknown names.
-    wordy = [i for i, row in enumerate(rows) if row.cells and all(map(is_text, row.cells[:2]))]
-    if wordy and wordy[-1] < min(30, len(rows) - 1) and only_titles_above(wordy[-1]):
-        last = wordy[-1]
+    text_rows = [i for i, row in enumerate(rows) if row.cells and all(map(is_text, row.cells[:2]))]
+    if (
+        text_rows
+        and text_rows[-1] < min(_MAX_TITLE_ROWS, len(rows) - 1)
+        and only_titles_above(text_rows[-1])
+    ):
+        last = text_rows[-1]
         if len(rows[last].cells) == width and rows[last].filled > 1:
             return last, False
         if rows[last].filled > width and not any(map(is_text, rows[last + 1].cells)):
@@ -194,10 +207,11 @@ def _commented_header(
     return None
 
 
-def _blank_marked_comments(
+def _blank_unambiguous_comments(
     text: str, separator: str, width: int, is_header: HeaderTest, path: FilePath
 ) -> str:
-    for match in _MARKED.finditer("\n" + text):
+    """Blank the lines that start with "#word", and raise if one could also be a row of data."""
+    for match in _COMMENT_OR_ID.finditer("\n" + text):
         cells = _split(match[0].strip(), separator)
         if len(cells) == width and not is_header(cells):
             line = text.count("\n", 0, match.start()) + 1
@@ -205,4 +219,4 @@ def _blank_marked_comments(
                 f"{path}, line {line}: {cells[0]!r} may start a comment or be an id; put a space "
                 f"after the {cells[0][0]} of a comment, or put the id in double quotes"
             )
-    return _blank(_MARKED, text)
+    return _blank(_COMMENT_OR_ID, text)

@@ -15,12 +15,12 @@ _COMMENT = re.compile(r"\n[ \t]*%.*")
 
 
 def is_matrix_market(text: str, path: FilePath) -> bool:
-    """Err towards yes: read as an edge list, the line of sizes would pass for an edge."""
+    """A lenient test, since an edge list reader would take the line of sizes for an edge."""
     return "%matrixmarket" in text[:1000].lower() or ".mtx" in Path(str(path).lower()).suffixes
 
 
 def parse_matrix_market(text: str, path: FilePath, weight: str | bool | None) -> Listed:
-    """Its ids count from 1."""
+    """Parse a square matrix, whose entries are the edges. The node ids count from 1."""
     from scipy.io import mminfo, mmread
     from scipy.sparse import coo_array
 

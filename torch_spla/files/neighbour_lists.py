@@ -16,7 +16,7 @@ def _lines(text: str) -> list[list[str]]:
 
 
 def _header(cells: list[str], path: FilePath) -> tuple[int, str | None]:
-    """`n`, or GeoDa's `0 n layer column`."""
+    """The number of nodes and the id column, from `n` or GeoDa's `0 n layer column`."""
     count = cells[1] if len(cells) > 1 and cells[0] == "0" else cells[0] if len(cells) == 1 else ""
     if not (count.isdecimal() and len(count) < 100):
         raise ValueError(f"{path}: the first line must give the number of nodes")
@@ -24,21 +24,21 @@ def _header(cells: list[str], path: FilePath) -> tuple[int, str | None]:
     return int(count), cells[-1].strip('"') if len(cells) > 3 else None
 
 
-def _cut_short(path: FilePath, sign: str) -> ValueError:
-    return ValueError(f"{path} is truncated or damaged: {sign}")
+def _truncated(path: FilePath, symptom: str) -> ValueError:
+    return ValueError(f"{path} is truncated or damaged: {symptom}")
 
 
 def _check_last_node(pairs: np.ndarray, ids: list[str], path: FilePath) -> None:
-    """A cut within the last node's neighbours may leave a whole file of one less symmetric."""
+    """Detect truncation in the last node's list: all asymmetric edges then involve that node."""
     forward, backward = pairs @ [len(ids), 1], pairs @ [1, len(ids)]
     one_way = pairs[~np.isin(forward, backward)]
     if 0 < len(one_way) < len(pairs) / 2 and (one_way == pairs[-1, 0]).any(1).all():
         u, v = (ids[node] for node in one_way[0])
-        raise _cut_short(path, f"{u!r} lists {v!r}, which does not list it, as all others do")
+        raise _truncated(path, f"{u!r} lists {v!r}, which does not list it, as all others do")
 
 
 def parse_lists(text: str, path: FilePath, weight: str | bool | None = None) -> Listed:
-    """GAL and INLA differ only in their line breaks: each node, its degree and its neighbours."""
+    """Parse GAL or INLA: each node, its degree and its neighbours. Only the line breaks differ."""
     if weight:
         raise ValueError(f"{path} lists neighbours, and has no weights")
     header, *rows = _lines(text) or [[""]]
@@ -48,24 +48,26 @@ def parse_lists(text: str, path: FilePath, weight: str | bool | None = None) -> 
     while at < len(cells):
         node, degree = cells[at], "".join(cells[at + 1 : at + 2])
         if not (degree.isdecimal() and len(degree) < 19) or at + 2 + int(degree) > len(cells):
-            raise _cut_short(path, f"node {node!r} lacks its number of neighbours, or some of them")
+            raise _truncated(path, f"node {node!r} lacks its number of neighbours, or some of them")
         if node in lists:
-            raise _cut_short(path, f"node {node!r} has two lists")
+            raise _truncated(path, f"node {node!r} has two lists")
         lists[node], at = cells[at + 2 : at + 2 + int(degree)], at + 2 + int(degree)
     if len(lists) != count:
-        raise _cut_short(path, f"it announces {count:,} nodes, and has {len(lists):,}")
-    place = {node: index for index, node in enumerate(lists)}
+        raise _truncated(path, f"it announces {count:,} nodes, and has {len(lists):,}")
+    index_of = {node: index for index, node in enumerate(lists)}
     try:
-        pairs = [(place[node], place[other]) for node, others in lists.items() for other in others]
+        pairs = [
+            (index_of[node], index_of[other]) for node, others in lists.items() for other in others
+        ]
     except KeyError as error:
-        raise _cut_short(path, f"the neighbour {error} has no list of its own") from None
+        raise _truncated(path, f"the neighbour {error} has no list of its own") from None
     array = np.array(pairs, np.int64).reshape(-1, 2)
     _check_last_node(array, list(lists), path)
     return Listed(array, list(lists), id_column=column)
 
 
 def parse_gwt(text: str, path: FilePath, weight: str | bool | None) -> Listed:
-    """Its third column is usually a distance, which is no weight, so it counts only on request."""
+    """Parse GWT. Its third column is usually a distance, so it is a weight only on request."""
     header, *rows = _lines(text) or [[""]]
     count, column = _header(header, path)
     values = []
@@ -74,16 +76,17 @@ def parse_gwt(text: str, path: FilePath, weight: str | bool | None) -> Listed:
             _, _, value = row
             values.append(float(value.replace(",", ".")))
         except ValueError:
-            raise _cut_short(path, f"{' '.join(row)[:60]!r} is not two ids and a number") from None
+            raise _truncated(path, f"{' '.join(row)[:60]!r} is not two ids and a number") from None
     degrees = Counter(row[0] for row in rows)
     ids = list(dict.fromkeys([*degrees, *(row[1] for row in rows)]))
-    place = {node: index for index, node in enumerate(ids)}
-    pairs = np.array([(place[u], place[v]) for u, v, _ in rows], np.int64).reshape(-1, 2)
+    index_of = {node: index for index, node in enumerate(ids)}
+    pairs = np.array([(index_of[u], index_of[v]) for u, v, _ in rows], np.int64).reshape(-1, 2)
     is_one_way = not np.isin(pairs @ [len(ids), 1], pairs @ [1, len(ids)]).any()
     *others, last = degrees.values() or [0]
-    is_cut = len(others) > 3 and set(others) == {others[0]} and last < others[0]  # k nearest
+    # In a k-nearest-neighbour graph all degrees are equal, unless the last list is truncated.
+    is_cut = len(others) > 3 and set(others) == {others[0]} and last < others[0]
     if is_cut or not count / 2 <= len(ids) <= count or (len(degrees) < len(ids) and not is_one_way):
-        raise _cut_short(
+        raise _truncated(
             path, f"of {count:,} nodes, {len(degrees) - is_cut:,} have their neighbours"
         )
     _check_last_node(pairs, ids, path)
@@ -91,7 +94,7 @@ def parse_gwt(text: str, path: FilePath, weight: str | bool | None) -> Listed:
     if not weight and set(values) - {1.0}:
         notes.append(f"{path}: the third column may be distances; --weight 3 makes it the weight")
     if len(ids) < count:
-        first = 0 if "0" in place else 1
+        first = 0 if "0" in index_of else 1
         numbers = [str(node) for node in range(first, first + count)]
         if set(ids) <= set(numbers):
             ids, pairs = numbers, np.array([int(id_) - first for id_ in ids])[pairs]

@@ -1,4 +1,4 @@
-"""Pajek's networks. NetworkX's reader skips a row that is cut short."""
+"""Pajek networks. NetworkX's reader is not used, because it skips truncated rows silently."""
 
 import re
 
@@ -12,6 +12,7 @@ _PAIRS, _LISTS = ("*edges", "*arcs"), ("*edgeslist", "*arcslist")
 
 
 def parse_pajek(text: str, path: FilePath, weight: str | bool | None) -> Listed:
+    """Parse the vertices and edges. The ids are the vertices' labels if those are distinct."""
     labels: dict[int, str] = {}
     rows: list[tuple[int, int, float]] = []
     section, count, first, matrix_rows, has_edges = "", -1, 1, None, False

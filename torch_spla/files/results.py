@@ -3,26 +3,32 @@
 import csv
 import io
 import re
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..atomic import atomic_write
 from .maps import as_geopackage
 
-# What a spreadsheet would run. A signed number, such as the id -5, is harmless.
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
+
+# Text that a spreadsheet would run as a formula. A signed number, such as the id -5, is harmless.
 _FORMULA = re.compile(r"[=@]|[+-](?!\d+(\.\d*)?([eE][+-]?\d+)?$)")
 
 
-def write_map(path: Path, geometry: Any, columns: dict[str, Any]) -> None:
+def write_map(path: Path, geometry: "GeoSeries", columns: Mapping[str, ArrayLike]) -> None:
+    """Write the polygons and their columns as a GeoPackage, atomically."""
     contents = as_geopackage(geometry, columns)
     with atomic_write(path) as file:
         file.write(contents)
 
 
 def write_table(path: Path, ids: list[str], columns: dict[str, np.ndarray]) -> None:
-    """The first two columns are a mean and its sd."""
+    """Write a CSV file, atomically. The first two of `columns` must be a mean and its sd."""
     mean, sd, *_ = columns.values()
     # Enough digits to resolve a ten-thousandth of each node's sd, however large the offset.
     with np.errstate(all="ignore"):
@@ -34,7 +40,7 @@ def write_table(path: Path, ids: list[str], columns: dict[str, np.ndarray]) -> N
         for name, values in columns.items()
     ]
     rows = zip(("'" + id_ if _FORMULA.match(id_) else id_ for id_ in ids), *cells, strict=True)
-    # Excel reads UTF-8 only after a byte-order mark, which plain ASCII is better without.
+    # Excel needs a byte-order mark to read UTF-8. It is left out of plain ASCII.
     encoding = "utf-8" if all(map(str.isascii, ids)) else "utf-8-sig"
     with atomic_write(path) as file:
         text = io.TextIOWrapper(file, encoding=encoding, newline="")

@@ -4,12 +4,16 @@ import io
 import re
 from collections.abc import Collection
 from itertools import islice
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .layout import SPACES, SPREADSHEET_ERROR, HeaderTest, find_layout, records
 from .numbers import is_missing, is_number, is_text, possible_marks, to_float
 from .text import UNDECODED, FilePath
+
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
 
 TOTALS = ("total", "totals", "sum", "grandtotal")
 _WHOLE_FLOAT = re.compile(r"-?\d+(\.0+|(\.\d+)?[eE]\+\d\d)")
@@ -24,6 +28,8 @@ def name_key(name: str) -> str:
 
 class Table:
     """The cells of a file, as text. `names` is None if the file has no header."""
+
+    geometry: "GeoSeries | None" = None  # only a map has one
 
     def __init__(
         self,
@@ -54,6 +60,7 @@ class Table:
         return [column[index].strip() for column in self.columns]
 
     def place(self, row: int) -> str:
+        """Where a row is in the file, for an error message."""
         rows = islice(records(self._text, self._separator), row + self._header_rows + 1)
         return f"line {max(record.line for record in rows)}"
 
@@ -61,6 +68,7 @@ class Table:
         return ValueError(f"{self.path}, {self.place(row)}: {message}")
 
     def label(self, column: int) -> str:
+        """A column's quoted name, or its number from 1, for a message."""
         return repr(self.names[column]) if self.names and self.names[column] else str(column + 1)
 
     def labels(self, columns: Collection[int] | None = None) -> str:
@@ -95,7 +103,7 @@ class Table:
         raise ValueError(f"{self.path} has no column {name!r}; its columns are {self.labels()}")
 
     def is_numeric(self, column: int, start: int = 0) -> bool:
-        """Whether the column holds mostly numbers. One bad cell must not hide it."""
+        """Whether most cells from row `start` on are numbers. A few bad ones are allowed."""
         cells = self.columns[column]
         present = list(islice((c for c in cells[start:] if not is_missing(c)), _SAMPLE_ROWS))
         return 2 * sum(map(is_number, present)) > len(present)
@@ -126,13 +134,13 @@ class Table:
                 raise fail(id_, f"has a line break or control character in {id_[:40]!r}")
             if SPREADSHEET_ERROR.fullmatch(id_):
                 raise fail(id_, f"has {id_!r} in place of an id")
-        # One column saved as floats would split every node in two.
+        # If one column was saved as floats, "1.0" and "1" would be two different nodes.
         if floats := [id_ for id_ in words if _WHOLE_FLOAT.fullmatch(id_)]:
             known = set(ids)
             for id_ in floats:
                 if (whole := f"{float(id_):.17g}") in known:
                     raise fail(id_, f"has {id_!r} for the id {whole!r}; write them alike")
-        # Among words NA is Namibia; among numbers it is a gap.
+        # "NA" is a valid id among text ids (Namibia), but a missing value among numeric ones.
         if 0 < len(words) < len(ids) - 1 and all(map(is_missing, words)):
             raise fail(words[0], f"has {words[0]!r} in place of an id")
         return codes.reshape(-1, len(columns)), ids
@@ -164,24 +172,24 @@ class Table:
         return np.array(parsed, dtype=np.float64)[codes]
 
     def _decimal_mark(self, column: int, distinct: np.ndarray) -> str:
-        """Take the mark from a cell that allows only one, here or else in another column."""
-        doubtful = None
+        """Infer the decimal mark from an unambiguous cell, in this column or else in another."""
+        ambiguous = None
         for cell in distinct:
             marks = possible_marks(cell)
             if len(marks) == 1:
                 return marks
-            if marks and doubtful is None and ("," in cell or "." in cell):
-                doubtful = cell
-        if doubtful is None:
+            if marks and ambiguous is None and ("," in cell or "." in cell):
+                ambiguous = cell
+        if ambiguous is None:
             return "."
         elsewhere = {possible_marks(c) for cells in self.columns for c in cells[:_SAMPLE_ROWS]}
         if len(proven := elsewhere & {".", ","}) == 1:
             return proven.pop()
-        if "," not in doubtful and self._separator != ";" and not proven:
+        if "," not in ambiguous and self._separator != ";" and not proven:
             return "."
         raise self.error(
-            int(np.argmax(self.columns[column] == doubtful)),
-            f"{doubtful.strip()!r} may have decimals or thousands; "
+            int(np.argmax(self.columns[column] == ambiguous)),
+            f"{ambiguous.strip()!r} may have decimals or thousands; "
             "give the decimal mark (--decimal)",
         )
 
@@ -189,11 +197,11 @@ class Table:
         import pandas as pd
 
         spaced = self._separator == SPACES
-        # pandas takes the width from the first line. Spare columns let trailing separators pass.
-        ruler = self._separator.join("x" * (width + (1 if spaced else 2)))
+        # pandas takes the width from the first line. A wider one allows for trailing separators.
+        dummy_row = self._separator.join("x" * (width + (1 if spaced else 2)))
         try:
             frame = pd.read_csv(
-                io.BytesIO(f"{ruler}\n{self._text}".encode()),
+                io.BytesIO(f"{dummy_row}\n{self._text}".encode()),
                 sep=r"\s+" if spaced else self._separator,
                 header=None,
                 dtype=object,
@@ -202,16 +210,19 @@ class Table:
                 engine="c",
             )
         except pd.errors.ParserError as error:
-            raise self._ragged(width, unclosed_quote="EOF inside string" in str(error)) from None
+            raise self._ragged_error(
+                width, unclosed_quote="EOF inside string" in str(error)
+            ) from None
         columns = [frame[name].to_numpy()[1:] for name in frame]
         if any("".join(column).strip() for column in columns[width:]):
-            raise self._ragged(width)
+            raise self._ragged_error(width)
         # With spaces, nothing says which cell of a short row is the missing one.
         if spaced and width > 2 and (columns[width - 1] == "").any():
-            raise self._ragged(width)
+            raise self._ragged_error(width)
         return columns[:width]
 
-    def _ragged(self, width: int, unclosed_quote: bool = False) -> ValueError:
+    def _ragged_error(self, width: int, unclosed_quote: bool = False) -> ValueError:
+        """The error for a text that pandas could not split, naming the first line at fault."""
         line = 1
         for line, cells in records(self._text, self._separator):
             short = self._separator == SPACES and width > max(2, len(cells))

@@ -11,7 +11,6 @@ import unicodedata
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from ..memory import require_memory
 
@@ -20,7 +19,7 @@ FilePath = str | os.PathLike[str]
 # Stands for bytes that are not UTF-8. They are an error only in a cell that is used.
 UNDECODED = "\ufffd"
 
-_DECOMPRESSORS: dict[bytes, Callable[[io.BufferedReader], Any]] = {
+_DECOMPRESSORS: dict[bytes, Callable[[io.BufferedReader], io.BufferedIOBase]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh9": bz2.open,
     b"\xfd7zXZ": lzma.open,
@@ -32,17 +31,17 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # the magic bytes of zip and of xls
 _MEMORY_PER_BYTE = 20  # parsing makes a Python string of every cell
 
 
 def suffix(path: FilePath) -> str:
-    """In lower case, and without that of a compression."""
+    """The file's suffix in lower case, ignoring a final .gz, .bz2 or .xz."""
     return Path(re.sub(r"\.(gz|bz2|xz)$", "", os.fspath(path).lower())).suffix
 
 
-def start_of(path: FilePath) -> bytes:
-    """Nothing of a pipe, which can be read only once."""
+def first_bytes(path: FilePath) -> bytes:
+    """The file's first 100 bytes. Empty for a pipe, which can be read only once."""
     if not os.path.isfile(path):
         os.stat(path)
         return b""
@@ -50,8 +49,12 @@ def start_of(path: FilePath) -> bytes:
         return file.read(100)
 
 
-def read_western(path: FilePath, encoding: str | None = None) -> tuple[str, list[str]]:
-    """With a note if it had to guess: for formats that predate Unicode, or name their encoding."""
+def read_legacy_text(path: FilePath, encoding: str | None = None) -> tuple[str, list[str]]:
+    """`read_text` for formats that predate Unicode or declare their encoding.
+
+    Text that is not UTF-8 is read as its XML declaration says, or else as cp1252. Returns the text,
+    and a note for the user if cp1252 was guessed.
+    """
     text = read_text(path, encoding)
     if UNDECODED not in text or encoding is not None or not os.path.isfile(path):
         return text, []

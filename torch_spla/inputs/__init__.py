@@ -1,1 +1,1 @@
-"""Graphs and per-node values as users hold them. No library is imported to recognise them."""
+"""Converting graphs and per-node values from other libraries, without importing those."""

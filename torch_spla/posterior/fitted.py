@@ -30,14 +30,14 @@ class Fitted(NamedTuple):
         return {"rate": self.mean, **spread, "p_above_overall": self.exceedance}
 
 
-def _array(tensor: Tensor) -> np.ndarray:
+def as_float64(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().double().numpy()
 
 
 def _column(tensor: Tensor, column: int, count: int) -> np.ndarray:
     """The values of one of `count` signals, flattened. A tensor that they share is used whole."""
     is_by_column = count > 1 and tensor.dim() and tensor.shape[-1] == count
-    return _array(tensor[..., column] if is_by_column else tensor).ravel()
+    return as_float64(tensor[..., column] if is_by_column else tensor).ravel()
 
 
 def count_signals(posterior: Contents) -> int:
@@ -58,7 +58,7 @@ def fitted(posterior: Contents, column: int = 0) -> Fitted:
     )
     draws = _column(posterior.draws["x"], column, count).reshape(-1, len(mean))
     if "covariates" in nodes:
-        covariates = _array(nodes["covariates"]).reshape(len(mean), -1)
+        covariates = as_float64(nodes["covariates"]).reshape(len(mean), -1)
         betas = _column(posterior.draws["beta"], column, count).reshape(-1, covariates.shape[1])
         mean = mean + covariates @ _column(posterior.statistics["beta"].mean, column, count)
         draws = draws + betas @ covariates.T

@@ -15,7 +15,7 @@ from .simd import Vector, convert, maximum, minimum, rsqrt, sqrt, total, zeros
 _AHEAD = 512  # the prefetch distance, in elements
 _RUN = 4 * BLOCK  # elements whose noise is drawn at once
 _NOISE = _RUN + 4 * BLOCK  # the buffer's size, with room for a run that is not aligned
-_UNIFORM = math.sqrt(12 / (256**2 - 1))  # the spacing of 256 levels of scale variance
+_UNIFORM = math.sqrt(12 / (256**2 - 1))  # the spacing of 256 levels with unit variance
 _ADAM_MOMENTUM, _CLIP, _EPSILON = AUTO.adam_momentum, AUTO.clip, AUTO.epsilon
 
 

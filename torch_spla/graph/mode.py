@@ -92,6 +92,7 @@ def _stepped(
         if solved and np.abs(move).max(initial=0) <= tolerance:
             return solver.x[:, 0], True
         anchor += move
-        solver.x[missing, 0] += move
-    solver.x[missing, 0] = anchor
-    return solver.x[:, 0], False
+        solver.shift(missing, move[:, None])
+    x = solver.x[:, 0].copy()
+    x[missing] = anchor
+    return x, False

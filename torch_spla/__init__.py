@@ -1,6 +1,6 @@
 """Posteriors with nonsmooth parts, sampled by the Stochastic Proximal Langevin Algorithm."""
 
-from . import theory
+from . import compatibility, theory
 from .errors import DivergenceError, PerformanceWarning, SamplingWarning
 from .files import read_graph
 from .graph.mode import trend_filter_map
@@ -23,6 +23,8 @@ from .terms.subgradient import Subgradient
 from .training.gathering import gather_chains
 from .training.modules import sample_module
 from .training.prediction import average_predictions, iter_predictions, predictive_posterior
+
+compatibility.install()
 
 __version__ = "0.2.0"
 

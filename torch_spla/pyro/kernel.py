@@ -9,6 +9,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
 from .. import arguments
+from ..compatibility import Discarded
 from ..mcmc.chains import Sites, Spacing
 from ..mcmc.target import Target
 from ..posterior import diagnostics
@@ -45,6 +46,8 @@ class SPLAKernel(MCMCKernel):
 
     _run: Any
     _constrained: set[str]
+    # The model's arguments, while a run from an old pickle waits to be set up again.
+    _pending_setup: tuple[tuple[object, ...], dict[str, object]] | None = None
 
     def __init__(
         self,
@@ -70,6 +73,14 @@ class SPLAKernel(MCMCKernel):
         self.info: dict[str, Any] = {}
         self._home = Home(self._receive_from_worker)
         self.cleanup()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A run that release 0.2 pickled cannot be continued, so `sample` will set up a new one."""
+        vars(self).update(state)
+        if isinstance(run := state["_run"], Discarded):
+            model = None if self.model is None else vars(run)["chains"].target.sites.model
+            self._run = None
+            self._pending_setup = ((), {}) if model is None else (model.args, model.keywords)
 
     @property
     def initial_params(self) -> Sites | None:
@@ -111,6 +122,7 @@ class SPLAKernel(MCMCKernel):
         return target, target.starts
 
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        self._pending_setup = None
         if self._home.in_worker:  # the chains share the cores, and OpenMP does not survive a fork
             torch.set_num_threads(1)
         with self._home.holding_warnings(), running_models():
@@ -136,6 +148,10 @@ class SPLAKernel(MCMCKernel):
         return dict(self._last)
 
     def sample(self, params: Sites) -> Sites:
+        if self._pending_setup is not None:
+            args, kwargs = self._pending_setup
+            self._params = {n: x for n, x in params.items() if n not in self._constrained}
+            self.setup(self._warmup_left, *args, **kwargs)
         run, chains = self._run, self._run.chains
         moved = {
             n: x for n, x in params.items() if x is not self._last[n] and n not in self._constrained

@@ -93,7 +93,7 @@ def assert_scales_follow_their_laws(redraws):
         chains = chains_of(**priors)
         problem, kernel, draws = chains.problem, chains.kernel, []
         if "sigma" in priors:
-            chains.scales["sigma"].learn(1e-2)
+            chains.scales["sigma"].adapt(1e-2)
             chains.tune()
         rank = problem.size - problem.components
         totals = torch.tensor([[rank / 0.29 / problem.unit], [problem.size / problem.unit**2]])

@@ -1,6 +1,7 @@
-"""The differences whose absolute values make up TV: D, D'D or DD'D, by order.
+"""The difference operator of graph trend filtering (Wang, Sharpnack, Smola and Tibshirani, 2016).
 
-D is the weighted incidence matrix. The higher orders stay in factors, which hubs would fill in.
+With D the weighted incidence matrix, it is D, D'D or DD'D at orders 0, 1 and 2, and TV is the l1
+norm of its product with x. It is kept in factors, because hubs would make their product dense.
 """
 
 from functools import cached_property
@@ -12,17 +13,20 @@ from ..kernels.edges import Edges, weighted_degrees
 from ..terms.higher_order import incidence
 from .parts import Part
 
-_OVERLAP = 1.5  # at order 2 an edge's two rows of the Laplacian meet, which adds to its square
-_MAX_ITERATIONS, _TOLERANCE = 500, 1e-3
+# At order 2, the Laplacian's rows for an edge's two ends overlap, which increases a squared norm.
+_OVERLAP = 1.5
+_CG_MAX_ITERATIONS, _CG_TOLERANCE = 500, 1e-3
 
 
 class Differences:
+    """The operator for one graph and order. Calling it multiplies `x` by it."""
+
     def __init__(self, edges: Edges, size: int, order: int) -> None:
         self.edges, self.size, self.order = edges, size, order
         self.num_rows = size if order == 1 else len(edges.source)
 
     def column_sizes(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each node, the sum of its column's magnitudes, and of their squares."""
+        """The l1 norm and squared l2 norm of each node's column. At order 2 they are estimates."""
         (degree, squares), order = weighted_degrees(self.edges, self.size), self.order
         if order == 1:
             degree, squares = 2 * squares, self._laplacian_squares.sum(0)
@@ -52,41 +56,44 @@ class Differences:
             x = factor @ x
         return x
 
-    def travel(self, strides: np.ndarray, part: Part) -> np.ndarray:
-        """How far a step moves what the rows take the difference of: x, or its Laplacian."""
-        strides = part.with_ghosts(strides)
+    def travel(self, step_sizes: np.ndarray, part: Part) -> np.ndarray:
+        """The RMS change in one step of what TV penalises at a node: x, or its Laplacian."""
+        step_sizes = part.with_ghosts(step_sizes)
         if not self.order:
-            return strides
-        squares = (self._laplacian_squares @ strides**2) * (_OVERLAP if self.order == 2 else 1)
+            return step_sizes
+        squares = (self._laplacian_squares @ step_sizes**2) * (_OVERLAP if self.order == 2 else 1)
         return part.with_ghosts(np.sqrt(np.where(squares > 0, squares, 1))[: part.own])
 
     def stiffness(self, x: np.ndarray, lam: float, freedom: int) -> np.ndarray:
-        """The precision of each row in a Gaussian that stands in for the prior near `x`."""
+        """The precision of each row in a Gaussian approximation of the prior around `x`."""
         if not lam:
             return np.zeros(self.num_rows)
         return lam / np.hypot(self(x), 2 * freedom / max(self.num_rows, 1) / lam)
 
     def smooth(self, y: np.ndarray, precision: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
-        """Roughly that Gaussian's posterior mean for each column of `y`, by conjugate gradients."""
-        backward = [factor.T.tocsr() for factor in reversed(self._factors)]
+        """The posterior mean under that Gaussian prior, for each column of `y`.
+
+        It is solved roughly, by conjugate gradients with a Jacobi preconditioner.
+        """
+        transposes = [factor.T.tocsr() for factor in reversed(self._factors)]
         diagonal = stiffness
-        for factor in backward:
+        for factor in transposes:
             diagonal = factor.power(2) @ diagonal
-        weight, scale = precision[:, None], 1 / (precision + diagonal)[:, None]
+        weight, preconditioner = precision[:, None], 1 / (precision + diagonal)[:, None]
         x, residual = np.zeros_like(y), weight * y
-        direction = scale * residual
-        size = (residual * direction).sum(0)
-        goal = _TOLERANCE**2 * size
-        for _ in range(_MAX_ITERATIONS):
-            if (size <= goal).all():
+        direction = preconditioner * residual
+        squared_norm = (residual * direction).sum(0)
+        threshold = _CG_TOLERANCE**2 * squared_norm
+        for _ in range(_CG_MAX_ITERATIONS):
+            if (squared_norm <= threshold).all():
                 break
-            image = stiffness[:, None] * self(direction)
-            for factor in backward:
-                image = factor @ image
-            image += weight * direction
-            length = size / (direction * image).sum(0).clip(1e-300)
-            x += length * direction
-            residual -= length * image
-            before, size = size, (scale * residual * residual).sum(0)
-            direction = scale * residual + size / before.clip(1e-300) * direction
+            product = stiffness[:, None] * self(direction)
+            for factor in transposes:
+                product = factor @ product
+            product += weight * direction
+            alpha = squared_norm / (direction * product).sum(0).clip(1e-300)
+            x += alpha * direction
+            residual -= alpha * product
+            previous, squared_norm = squared_norm, (preconditioner * residual * residual).sum(0)
+            direction = preconditioner * residual + squared_norm / previous.clip(1e-300) * direction
         return x

@@ -1,7 +1,7 @@
 """Which nodes this process holds, and in what order."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -9,64 +9,86 @@ from torch import Tensor
 
 from ..kernels.edges import Edges, breadth_first
 
-_CACHED_NODES = 2**15  # whose chains fit in the processor's caches, in any order
-_FAR, _MOSTLY_NEAR = 4096, 0.2  # nodes apart, and the share of edges that may be
+_CACHED_NODES = 2**15  # up to this many nodes, the chains fit in the CPU's caches in any order
+# The user's order is kept if at most this share of the edges joins nodes this far apart in it.
+_MAX_FAR_SHARE, _FAR = 0.2, 4096
+
+Summable = TypeVar("Summable", Tensor, np.ndarray, float)
+Value = TypeVar("Value")
 
 
 class Part:
-    """All the nodes. `nodes` lists ours, and is a slice if they are in the user's order."""
+    """The nodes of a run in one process: all of them, perhaps reordered.
+
+    Its collective operations are trivial. `ranks.SharedPart` overrides them for a split graph.
+
+    Attributes:
+        size: The number of nodes in the whole graph.
+        own: The number of nodes that this process updates.
+        nodes: Their indices in the user's order, or a full slice if that order is kept.
+        rows: `nodes`, followed by the ghost nodes: their neighbours that other ranks update.
+        rank: This process's rank.
+        count: The number of ranks.
+    """
 
     rank, count = 0, 1
 
     def __init__(self, size: int, nodes: np.ndarray | None = None) -> None:
         self.size, self.own = size, size if nodes is None else len(nodes)
-        self.nodes: Any = slice(None) if nodes is None else nodes
-        self.rows: Any = self.nodes  # ours, and then their neighbours on other ranks
+        self.nodes: np.ndarray | slice = slice(None) if nodes is None else nodes
+        self.rows = self.nodes
 
     @property
     def is_as_given(self) -> bool:
+        """Whether this process has all the nodes, in the user's order."""
         return isinstance(self.nodes, slice)
 
+    @property
+    def num_rows(self) -> int:
+        return self.size if isinstance(self.rows, slice) else len(self.rows)
+
     def local_edges(self, edges: Edges) -> Edges:
-        """Those with an end among our nodes, numbered by `rows`."""
-        place = np.full(self.size, self.size, np.int32)
-        place[self.rows] = np.arange(len(self.rows), dtype=np.int32)
-        source, target = (torch.from_numpy(place[end.numpy()]) for end in edges[:2])
+        """The edges with an end among `nodes`, with both ends as indices into `rows`."""
+        local_index = np.full(self.size, self.size, np.int32)
+        local_index[self.rows] = np.arange(self.num_rows, dtype=np.int32)
+        source, target = (torch.from_numpy(local_index[end.numpy()]) for end in edges[:2])
         renumbered = edges._replace(source=source, target=target)
         if self.count == 1:
             return renumbered
         return renumbered.select(torch.minimum(source, target) < self.own)
 
-    def total(self, values: Any) -> Any:
+    def total(self, values: Summable) -> Summable:
         """A tensor, an array or a number, added up over the ranks."""
         return values
 
     def mean(self, values: np.ndarray) -> float:
+        """The mean over the whole graph, given a value for each of `nodes`."""
         return float(self.total(values.sum())) / self.size
 
-    def worst(self, verdict: Any, choose: Callable[..., Any]) -> Any:
-        return verdict
+    def worst(self, value: Value, choose: Callable[..., Value]) -> Value:
+        """The `choose` (min or max) of every rank's value. Tuples compare by their first item."""
+        return value
 
     def exchange_(self, rows: Tensor) -> None:
-        """Fill the rows beyond our own nodes from their owners."""
+        """Halo exchange: fill the ghost nodes' rows, in place, from the ranks that own them."""
 
     def with_ghosts(self, values: np.ndarray) -> np.ndarray:
         """A value for each of `rows`, from one for each of our nodes."""
         return values
 
     def whole(self, values: Tensor) -> Tensor:
-        """From our nodes to all the nodes in the user's order, along the first dimension."""
-        if self.is_as_given:
+        """Gather values for `nodes` into values for the whole graph, in the user's order."""
+        if isinstance(self.nodes, slice):
             return values
-        places = np.empty_like(self.nodes)
-        places[self.nodes] = np.arange(self.size, dtype=places.dtype)
-        return values.index_select(0, torch.from_numpy(places))
+        positions = np.empty_like(self.nodes)
+        positions[self.nodes] = np.arange(self.size, dtype=positions.dtype)
+        return values.index_select(0, torch.from_numpy(positions))
 
 
 def order_for_cache(edges: Edges, size: int) -> np.ndarray | None:
-    """None if the given order will do."""
+    """A breadth-first order that keeps neighbours close in memory, or None if none is needed."""
     if size <= _CACHED_NODES or not len(edges.source):
         return None
     source, target = (end.numpy()[:: len(end) // 4096 + 1] for end in edges[:2])
-    is_near = np.mean(np.abs(source - target) > _FAR) <= _MOSTLY_NEAR
+    is_near = np.mean(np.abs(source - target) > _FAR) <= _MAX_FAR_SHARE
     return None if is_near else breadth_first(edges, size)

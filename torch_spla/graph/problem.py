@@ -101,7 +101,7 @@ class TrendProblem:
         counts = counts[: part.own] if likelihood.is_gaussian else counts[nodes]
         own.part, own.data = part, NodeData(likelihood, anchor[nodes], size[nodes], counts)
         own.differences = Differences(
-            part.local_edges(self.differences.edges), len(part.rows), order
+            part.local_edges(self.differences.edges), part.num_rows, order
         )
         if likelihood.is_gaussian:
             own.y, own.precision = own.data.anchor, own.data.size

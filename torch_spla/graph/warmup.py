@@ -14,7 +14,7 @@ from ..run.options import Options
 from ..run.stopping import Goal, Shortfall
 from ..run.warmup import DrawPlan, Warmup
 from .chains import TrendChains
-from .evidence import EvidenceSearch
+from .empirical_bayes import EmpiricalBayes
 from .node_steps import NodeSteps
 from .problem import TrendProblem
 
@@ -51,7 +51,7 @@ class TrendWarmup(Warmup):
         error = _AIM * tolerance
         ess = 1.01 * diagnostics.MIN_ESS
         self.goal = Goal(error, _SD_SHARE * error, ess, bias_costs=_BIAS_COSTS, leeway=_LEEWAY)
-        self.search = EvidenceSearch(self.nodes)
+        self.search = EmpiricalBayes(self.nodes)
         super().__init__(chains, options)
         most = (
             _CHEAP_STEPS
@@ -83,7 +83,7 @@ class TrendWarmup(Warmup):
         nodes, coefficients = self.nodes, self.chains.coefficients
         now = (math.log(nodes.lam or 1), math.log(nodes.sigma))
         if coefficients is not None and math.dist(now, self._aimed_at) > _STALE:
-            coefficients.aim(nodes.mean, nodes.precision, nodes.lam)
+            coefficients.set_directions(nodes.mean, nodes.precision, nodes.lam)
             self._aimed_at = now
 
     def _checked(self, found: SiteEstimates) -> Estimates:
@@ -97,14 +97,14 @@ class TrendWarmup(Warmup):
         if chains.scales and not were_held:
             means = {name: float(found[name].mean) for name in chains.scales}
             for name, scale in chains.scales.items():
-                scale.learn(float(found[name].variance) ** 0.5 / means[name])
+                scale.adapt(float(found[name].variance) ** 0.5 / means[name])
             nodes.rescale(
                 means["lam"] * unit if "lam" in means else nodes.lam,
                 means["sigma"] / unit if "sigma" in means else nodes.sigma,
             )
         chains.holds_scales = False
         if chains.coefficients is not None:
-            chains.coefficients.learn()
+            chains.coefficients.adapt()
         nodes.learn(x, 0.0 if chains.coefficients is None else chains.coefficients.mean_shift())
         return not were_held
 

@@ -27,6 +27,10 @@ class Progress:
         self._goal: int | None = None
         self._since = (0, self._began)  # the steps and the time at which the goal was first set
 
+    def start_phase(self, name: str) -> None:
+        """Name the phase that the following reports are about."""
+        self.phase = name
+
     def expect(self, steps: int | None) -> None:
         """Set the estimated number of remaining steps, or None if it is unknown."""
         if self._goal is None:

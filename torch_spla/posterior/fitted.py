@@ -78,7 +78,7 @@ def fitted(posterior: Contents, column: int = 0) -> Fitted:
     )
     seen = ~np.isnan(y) & (sizes > 0)
     overall = float(y[seen].sum() / sizes[seen].sum())
-    if is_few:
+    if is_few:  # Gauss-Hermite quadrature over a Gaussian linear predictor
         points, weights = np.polynomial.hermite_e.hermegauss(9)
         rates, exceedance = rate_of(mean + sd * points[:, None]), ndtr((mean - link(overall)) / sd)
     else:

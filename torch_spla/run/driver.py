@@ -94,7 +94,7 @@ class Run:
 
     def window(self, count: int, spacing: Spacing) -> dict[str, Estimates]:
         """Take `count` draws of warm-up, and return their moments and bias check."""
-        self.progress.phase = "warm-up"
+        self.progress.start_phase("warm-up")
         self.spacing = spacing
         self.chains.start_phase(is_keeping=False)
         sums = self.chains.new_sums()
@@ -117,7 +117,7 @@ class Run:
         self.chains.start_phase(is_keeping=True)
         self.sums, self.store = self.chains.new_sums(), store
         self._first_kept_step = self.chains.steps
-        self.progress.phase = "sampling"
+        self.progress.start_phase("sampling")
 
     def keep(self, count: int) -> None:
         self._advance(count, self.sums, self.store)

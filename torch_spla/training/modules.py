@@ -136,7 +136,7 @@ def sample_module(
             run.discard(warmup_left)
             if folder is not None:
                 save_warmup(chains, Path(folder))
-        run.progress.phase = "sampling"
+        run.progress.start_phase("sampling")
         run.discard(num_steps - chains.steps)  # the chains' own collector keeps the draws
         posterior = run.so_far()
     assert posterior is not None

@@ -41,7 +41,7 @@ def memory_after_steps(*model, size=150):
     kernel = chains_of(*model, size=size).kernel
     m = kernel.memory
     kernel.field().add_(torch.randn(size, op.CHAINS, generator=torch.Generator().manual_seed(0)))
-    m.nodes[:, op.SPREAD] = 0
+    m.nodes[:, op.NOISE_SD] = 0
     m.chains.mul_(torch.linspace(0.5, 1, op.CHAINS))
     kernel.store_in(torch.zeros(1, size, op.CHAINS), np.arange(size, dtype=float), 2.0)
     kernel.restart_sums()
@@ -74,7 +74,7 @@ def test_the_passes_are_the_twins_on_a_graph_that_is_prefetched():
 
 def test_the_noise_has_the_moments_of_a_normal_and_no_correlation():
     kernel = chains_of(size=20_000).kernel
-    kernel.memory.nodes[:, op.MOMENTUM], kernel.memory.nodes[:, op.SPREAD] = 0, 1
+    kernel.memory.nodes[:, op.MOMENTUM], kernel.memory.nodes[:, op.NOISE_SD] = 0, 1
     steps = []
     for first in (0, 2):
         kernel.advance(first, Plan(1, 2, 0, 9))

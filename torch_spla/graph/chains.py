@@ -67,17 +67,10 @@ class TrendChains(Chains):
 
     def tune(self) -> None:
         """Take on the present rule of `nodes`."""
-        self.kernel.set_rule(*self.nodes.rule())
-        m, suited = self.kernel.memory, (self.nodes.lam, self.nodes.sigma**-2)
-        sampled = {scale.row: scale for scale in self.scales.values() if not self.holds_scales}
-        for row, value in enumerate(suited):
-            if row in sampled:
-                m.scales[row] = sampled[row].table(value).to(m.scales.dtype)
-            else:
-                m.chains[row] = value
-        if sampled:  # a chain whose scales are stiffer than those that the steps suit slows down
-            lam, precision = m.chains[op.LAM] / (suited[0] or 1), m.chains[op.PRECISION] / suited[1]
-            m.chains[op.PACE] = 1 / lam.maximum(precision.sqrt()).clamp_min(1)
+        self.kernel.set_steps(*self.nodes.rule())
+        values = (self.nodes.lam, self.nodes.sigma**-2)
+        sampled = [] if self.holds_scales else self.scales.values()
+        self.kernel.set_scales(values, {s.row: s.table(values[s.row]) for s in sampled})
 
     def worst(self, verdict: Verdict, choose: Callable[..., Verdict] = max) -> Verdict:
         return self.problem.part.worst(verdict, choose)

@@ -67,7 +67,7 @@ def sample_first(
             is_together = part.count == 1 or isinstance(error, KeyboardInterrupt | DivergenceError)
             error.posterior = _whole(partial, part, shape, device) if is_together else None  # type: ignore[attr-defined]
         raise
-    del tuning.chains.kernel.memory  # before the draws are gathered
+    tuning.chains.kernel.release()  # before the draws are gathered
     return _whole(own, part, shape, device)
 
 

@@ -82,7 +82,7 @@ class TrendSums:
 
     def gradient_moments(self) -> list[np.ndarray]:
         """Just after `estimates`: the data's and the prior's mean slope, and covariance with x."""
-        columns = [op.DATA_SLOPE, op.PRIOR_SLOPE, op.DATA_VIRIAL]
+        columns = [op.DATA_GRADIENT, op.PRIOR_GRADIENT, op.DATA_VIRIAL]
         data, prior, of_data = self._moments.T[columns].astype(float) / (op.CHAINS * self.slopes)
         of_prior = self._virial - of_data - self._shift * prior
         return [data, prior, of_data - self._shift * data, of_prior]

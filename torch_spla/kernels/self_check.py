@@ -25,7 +25,7 @@ def _results(backend: Backend, device: torch.device) -> list[Tensor]:
     x, grad, velocity = torch.from_numpy(values[:3]).float().to(device)
     data = NodeData(LIKELIHOODS["poisson"], *values[1:])
     kernel = TrendKernel(backend.trend, x, list_neighbours(edges, _NODES), data, 0, False, 0)
-    kernel.set_rule(values[0] / 20, np.ones(_NODES), values[1])
+    kernel.set_steps(values[0] / 20, np.ones(_NODES), values[1])
     kernel.advance(0, Plan(1, 2, 0, 1))
     backend.updates.update_(x, _KEY, Rule(0.1, 0.9, 0.0), grad, Shrinkage(0.5, 2.0), velocity, None)
     rows = x.view(-1, 1, 1).clone()

@@ -1,7 +1,6 @@
 """Trend filtering's passes on the CPU's threads."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,12 +10,15 @@ from ..threads import split_range
 from ..trend_operands import CHAINS, SCALES, TILE, TrendMemory
 from . import loops
 
-_NODE_WORK = 10  # a node's noise and move cost as much as so many neighbours
+_NODE_WORK = 10  # the cost of a node's noise and move, in neighbours gathered
 _PIECE_WORK, _MAX_PIECES = 4000, 256  # a piece takes some microseconds at least
 
 
 def pieces(starts: np.ndarray) -> np.ndarray:
-    """Of about equal work. They follow from the graph alone, and the draws from them."""
+    """Split the nodes into pieces of about equal work.
+
+    The split depends on the graph alone, so the draws do not depend on the number of threads.
+    """
     size = len(starts) - 1
     bounds = np.append(np.arange(0, size, TILE), size)
     done = starts[bounds] + _NODE_WORK * bounds
@@ -25,9 +27,7 @@ def pieces(starts: np.ndarray) -> np.ndarray:
 
 
 def run(memory: TrendMemory, program: np.ndarray, seed: int) -> None:
-    values: list[Any] = [v.numpy() if isinstance(v, Tensor) else v for v in memory]
-    values[-1] = loops.trend.likelihoods.index_of(memory.likelihood)
-    arrays = TrendMemory(*values)  # as NumPy arrays, which Numba takes
+    arrays = loops.trend_arrays.as_arrays(memory)
     work = (len(arrays.neighbours) + _NODE_WORK * len(arrays.nodes)) * len(program)
     count, scales = len(arrays.pieces) - 1, True if SCALES in program[:, 0] else None
     counters = np.zeros((count + 1) * loops.trend.COUNTER, np.int64)
@@ -41,10 +41,12 @@ def across_chains(values: Tensor) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(mean), torch.from_numpy(variance)
 
 
-def set_reach(memory: TrendMemory, squares: Tensor) -> None:
-    given = (memory.visits, memory.starts, memory.neighbours, squares, memory.reach)
+def set_inverse_widths(memory: TrendMemory, squares: Tensor) -> None:
+    given = (memory.visits, memory.starts, memory.neighbours, squares, memory.inverse_width)
     arrays = [tensor.numpy() for tensor in given]
-    split_range(loops.trend.set_reach, len(memory.nodes), *arrays, work=len(memory.reach))
+    split_range(
+        loops.trend.set_inverse_widths, len(memory.nodes), *arrays, work=len(memory.inverse_width)
+    )
 
 
 def _aligned(count: int, dtype: np.dtype) -> np.ndarray:

@@ -1,6 +1,4 @@
-"""Trend filtering's pass that redraws lam and sigma."""
-
-from typing import Any
+"""Trend filtering's SCALES pass: random-walk Metropolis on log lam and log precision, given x."""
 
 import numpy as np
 
@@ -11,10 +9,12 @@ from .arguments import Floats
 from .compiler import inline
 from .philox import random_words
 from .simd import convert, maximum, sqrt, zeros
+from .trend_arrays import TrendArrays
 
 
 @inline
 def _log_prior(scales: Floats, row: int, log: float) -> float:
+    """Interpolate the tabulated log prior. `row` is the offset of its row in `scales`."""
     distance = log - at(scales, row + op.MIDDLE)
     place = (distance / (abs(distance) + at(scales, row + op.WIDTH)) + 1) * (op.TABLE_STEPS / 2)
     cell = max(min(int(place), op.TABLE_STEPS - 1), 0)
@@ -23,8 +23,9 @@ def _log_prior(scales: Floats, row: int, log: float) -> float:
 
 
 @inline
-def redraw_scales(m: Any, seed: int, step: int, slot: int, noise: Floats) -> None:
-    stiffest = zeros(m.chains, CHAINS) + 1
+def redraw_scales(m: TrendArrays, seed: int, step: int, slot: int, noise: Floats) -> None:
+    """Resample each chain's scales, and shorten its steps if they exceed their REFERENCE."""
+    stiffness = zeros(m.chains, CHAINS) + 1
     for kind in range(2):
         row = kind * m.scales.shape[1]
         jump, power = at(m.scales, row + op.JUMP), at(m.scales, row + op.POWER)
@@ -36,21 +37,20 @@ def redraw_scales(m: Any, seed: int, step: int, slot: int, noise: Floats) -> Non
                 store(noise, i, convert(convert(word, np.float32) * 2.0**-31, noise.dtype))
                 i += CHAINS
         for chain in range(CHAINS):
-            pull = 0.0
+            rate = 0.0
             for piece in range(len(m.totals)):
-                pull += at(m.totals, (2 * piece + kind) * CHAINS + chain) / (1 + kind)
+                rate += at(m.totals, (2 * piece + kind) * CHAINS + chain) / (1 + kind)
             value = np.float64(at(m.chains, kind * CHAINS + chain))
             log = np.log(value)
             for i in range(chain, 2 * op.SCALE_MOVES * CHAINS, 2 * CHAINS):
                 change = jump * at(noise, i)
                 growth = np.expm1(change)
-                gain = _log_prior(m.scales, row, log + change) - _log_prior(m.scales, row, log)
-                if abs(at(noise, i + CHAINS)) < np.exp(
-                    gain + power * change - pull * value * growth
-                ):
+                log_ratio = _log_prior(m.scales, row, log + change) - _log_prior(m.scales, row, log)
+                log_ratio = log_ratio + power * change - rate * value * growth
+                if abs(at(noise, i + CHAINS)) < np.exp(log_ratio):
                     log, value = log + change, value + value * growth
             put(m.chains, kind * CHAINS + chain, value)
             put(m.history, (2 * slot + kind) * CHAINS + chain, value)
-        ratio = load(m.chains, kind * CHAINS, CHAINS) / at(m.scales, row + op.SUITED)
-        stiffest = maximum(stiffest, sqrt(ratio) if kind else ratio)
-    store(m.chains, op.PACE * CHAINS, 1 / stiffest)
+        ratio = load(m.chains, kind * CHAINS, CHAINS) / at(m.scales, row + op.REFERENCE)
+        stiffness = maximum(stiffness, sqrt(ratio) if kind else ratio)
+    store(m.chains, op.STEP_SCALE * CHAINS, 1 / stiffness)

@@ -3,8 +3,6 @@
 A tile's gathers, its noise and its moves are separate loops, each of which fits the registers.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ... import trend_operands as op
@@ -16,62 +14,86 @@ from .baoab import baoab
 from .compiler import inline, kernel
 from .philox import nearly_normal, random_words
 from .scales import redraw_scales
-from .simd import convert, maximum, minimum, total, zeros
+from .simd import Vector, convert, maximum, minimum, total, zeros
+from .trend_arrays import TrendArrays
 
 COUNTER = 16  # integers from one counter to the next, so that they share no cache line
-_SPINS, _SHARP = 2000, 2.0**-50
+_SPINS = 2000  # polls of a counter before a waiting thread yields its core
+_SIGN_WIDTH = 2.0**-50
 _BOTH, _TILE_SIZE = 2 * CHAINS, TILE * CHAINS
-_CACHED_NODES, _AHEAD = 8192, 48  # a larger graph is fetched so many neighbours ahead
-_LAM, _PRECISION, _PACE = op.LAM * CHAINS, op.PRECISION * CHAINS, op.PACE * CHAINS
+_CACHED_NODES, _AHEAD = 8192, 48  # above this many nodes, prefetch this many neighbours ahead
+_LAM, _PRECISION, _STEP_SCALE = op.LAM * CHAINS, op.PRECISION * CHAINS, op.STEP_SCALE * CHAINS
+
+# A pass's action, force, target, position and accumulates. The two fields are offsets in `fields`.
+_PassFields = tuple[int, int, int, int, int]
+# The clipping bounds of the rounded sign, and its linear and cubic coefficients.
+_Rounding = tuple[Vector, Vector, Vector, Vector]
 
 
 @inline
-def _rounding(m: Any, law: int) -> Any:
-    """The sign is a rounding over next to no distance."""
-    pace = load(m.chains, _PACE, CHAINS)
-    if law == op.SIGN:
-        return pace * -_SHARP, pace * _SHARP, 1 / (pace * _SHARP), pace * 0
-    return 0 - pace, pace, (1 + op.OVERSHOOT) / pace, op.OVERSHOOT / (pace * pace * pace)
+def _rounding(m: TrendArrays, force: int) -> _Rounding:
+    """The exact sign is computed as a rounded one of negligible width."""
+    step_scale = load(m.chains, _STEP_SCALE, CHAINS)
+    if force == op.SIGN:
+        return (
+            step_scale * -_SIGN_WIDTH,
+            step_scale * _SIGN_WIDTH,
+            1 / (step_scale * _SIGN_WIDTH),
+            step_scale * 0,
+        )
+    return (
+        0 - step_scale,
+        step_scale,
+        (1 + op.OVERSHOOT) / step_scale,
+        op.OVERSHOOT / (step_scale * step_scale * step_scale),
+    )
 
 
 @inline
-def _rounded(gap: Any, rounding: Any) -> Any:
-    """Two factors, so that a sum takes their product in one instruction."""
+def _rounded(difference: Vector, rounding: _Rounding) -> tuple[Vector, Vector]:
+    """The rounded sign as two factors, so that adding it to a sum is one fused multiply-add."""
     low, high, linear, cubic = rounding
-    clipped = minimum(maximum(gap, low), high)
+    clipped = minimum(maximum(difference, low), high)
     return clipped, linear - cubic * (clipped * clipped)
 
 
 @inline
-def _fetch_rows(m: Any, node: int, source: int, now: Any) -> None:
-    """A tile is a page of each array, too little for the processor's own prefetching."""
-    action, _, target, _, adds = now
+def _fetch_rows(m: TrendArrays, node: int, source: int, current: _PassFields) -> None:
+    """Prefetch a node's rows. A tile spans one page, too little for the hardware prefetcher."""
+    action, _, target, _, accumulates = current
     i, field, summed = node * CHAINS, m.fields.shape[1] * CHAINS, len(m.nodes) * CHAINS
     prefetch(m.fields, source * field + i + _TILE_SIZE)
     prefetch(m.nodes, 8 * node)
     if action == op.MOVE:
         prefetch(m.fields, op.VELOCITY * field + i)
         prefetch(m.fields, target + i)
-        if adds:
+        if accumulates:
             prefetch(m.sums, op.FIRST * summed + i)
             prefetch(m.sums, op.SECOND * summed + i)
-    elif action == op.SLOPE:
+    elif action == op.GRADIENT:
         prefetch(m.sums, op.VIRIAL * summed + i)
 
 
 @inline
-def _gather(m: Any, low: int, high: int, source: int, now: Any, found: Floats) -> None:
-    law = op.LINEAR if now[0] == op.BEND else now[1]
-    field, neighbours, reach, weights = m.fields[source], m.neighbours, m.reach, m.weight
-    rounding, k = _rounding(m, law), at(m.starts, low)
+def _gather(
+    m: TrendArrays, low: int, high: int, source: int, current: _PassFields, gathered: Floats
+) -> None:
+    force = op.LINEAR if current[0] == op.STORE_FORCE else current[1]
+    field, neighbours, inverse_width, weights = (
+        m.fields[source],
+        m.neighbours,
+        m.inverse_width,
+        m.weight,
+    )
+    rounding, k = _rounding(m, force), at(m.starts, low)
     last = neighbours.size - _AHEAD if len(m.nodes) > _CACHED_NODES else 0
-    fetched, is_plain = k, law != op.LINEAR and not weights.size
+    fetched, is_plain = k, force != op.LINEAR and not weights.size
     for visit in range(low, high):
         node, end = at(m.visits, visit), at(m.starts, visit + 1)
         if last:
-            _fetch_rows(m, visit, source, now)
+            _fetch_rows(m, visit, source, current)
         own = load(field, node * CHAINS, CHAINS)
-        even = odd = zeros(field, CHAINS)  # two sums, so that neither waits for the other
+        even = odd = zeros(field, CHAINS)  # two independent sums hide the latency of adding
         while k < end:
             stop = min(end, k + _AHEAD)
             while fetched < min(stop, last):
@@ -81,24 +103,24 @@ def _gather(m: Any, low: int, high: int, source: int, now: Any, found: Floats) -
             while is_plain and k < stop:
                 a = own - load(field, at(neighbours, k) * CHAINS, CHAINS)
                 b = own - load(field, at(neighbours, k + 1) * CHAINS, CHAINS)
-                a, of_a = _rounded(a * at(reach, k), rounding)
-                b, of_b = _rounded(b * at(reach, k + 1), rounding)
+                a, of_a = _rounded(a * at(inverse_width, k), rounding)
+                b, of_b = _rounded(b * at(inverse_width, k + 1), rounding)
                 even, odd, k = even + a * of_a, odd + b * of_b, k + 2
             while k < stop:
-                gap = own - load(field, at(neighbours, k) * CHAINS, CHAINS)
+                difference = own - load(field, at(neighbours, k) * CHAINS, CHAINS)
                 weight = at(weights, k) if weights.size else np.float32(1)
-                if law != op.LINEAR:
-                    gap, factor = _rounded(gap * at(reach, k), rounding)
-                    even += gap * factor * weight
+                if force != op.LINEAR:
+                    difference, factor = _rounded(difference * at(inverse_width, k), rounding)
+                    even += difference * factor * weight
                 else:
-                    even += gap * (weight * weight)
+                    even += difference * (weight * weight)
                 k += 1
-        store(found, (node - low) * CHAINS, even + odd)
+        store(gathered, (node - low) * CHAINS, even + odd)
 
 
 @inline
-def _data_slope(m: Any, node: int, x: Any) -> Any:
-    """The slope, and the distance from the anchor."""
+def _data_gradient(m: TrendArrays, node: int, x: Vector) -> tuple[Vector, Vector]:
+    """The likelihood's gradient, and the linear predictor's distance from the anchor."""
     size, distance = at(m.nodes, 8 * node + op.SIZE), x - at(m.nodes, 8 * node + op.ANCHOR)
     if m.shift.size:
         distance += load(m.shift, node * CHAINS, CHAINS)
@@ -107,13 +129,13 @@ def _data_slope(m: Any, node: int, x: Any) -> Any:
 
 
 @inline
-def _add(array: Floats, index: int, values: Any) -> None:
+def _add(array: Floats, index: int, values: Vector) -> None:
     store(array, index, load(array, index, CHAINS) + convert(values, array.dtype))
 
 
 @inline
 def _fill_noise(noise: Floats, low: int, high: int, seed: int, step: int) -> None:
-    """A word serves two nodes."""
+    """Fill a tile's noise. Each 32-bit random word gives the noise of two nodes."""
     for first in range(0, (high - low) * CHAINS, 8 * CHAINS):
         i = first
         for word in random_words(seed, step, 0, (low * CHAINS + first) // 2):
@@ -124,25 +146,25 @@ def _fill_noise(noise: Floats, low: int, high: int, seed: int, step: int) -> Non
 
 @inline
 def _move(
-    m: Any, low: int, high: int, here: int, target: int, found: Floats, noise: Floats
+    m: TrendArrays, low: int, high: int, position: int, target: int, gathered: Floats, noise: Floats
 ) -> None:
     fields, nodes, velocities = m.fields, m.nodes, op.VELOCITY * m.fields.shape[1] * CHAINS
-    pace, precision = load(m.chains, _PACE, CHAINS), load(m.chains, _PRECISION, CHAINS)
+    step_scale, precision = load(m.chains, _STEP_SCALE, CHAINS), load(m.chains, _PRECISION, CHAINS)
     lam = load(m.chains, _LAM, CHAINS)
     for node in range(low, high):
         i, j, k = node * CHAINS, (node - low) * CHAINS, 8 * node
-        x, stride = load(fields, here + i, CHAINS), pace * at(nodes, k + op.STRIDE)
-        slope = _data_slope(m, node, x)[0] * precision + load(found, j, CHAINS) * lam
-        velocity, impulse = load(fields, velocities + i, CHAINS), stride * slope
-        fresh = load(noise, j, CHAINS) * at(nodes, k + op.SPREAD)
+        x, step_size = load(fields, position + i, CHAINS), step_scale * at(nodes, k + op.STEP_SIZE)
+        gradient = _data_gradient(m, node, x)[0] * precision + load(gathered, j, CHAINS) * lam
+        velocity, impulse = load(fields, velocities + i, CHAINS), step_size * gradient
+        noise_term = load(noise, j, CHAINS) * at(nodes, k + op.NOISE_SD)
         momentum = at(nodes, k + op.MOMENTUM)
-        move, velocity, _ = baoab(velocity, impulse, momentum, fresh, stride * 0.5)
+        move, velocity, _ = baoab(velocity, impulse, momentum, noise_term, step_size * 0.5)
         store(fields, velocities + i, velocity)
         store(fields, target + i, x + move)
 
 
 @inline
-def _record(m: Any, low: int, high: int, target: int, slot: int) -> None:
+def _record(m: TrendArrays, low: int, high: int, target: int, slot: int) -> None:
     for node in range(low, high):
         x = load(m.fields, target + node * CHAINS, CHAINS)
         offset = x - at(m.nodes, 8 * node + op.CENTRE)
@@ -154,37 +176,41 @@ def _record(m: Any, low: int, high: int, target: int, slot: int) -> None:
 
 
 @inline
-def _keep(m: Any, low: int, high: int, now: Any, found: Floats) -> None:
-    action, law, target, _, _ = now
-    rounding = _rounding(m, law)
+def _store_gathered(
+    m: TrendArrays, low: int, high: int, current: _PassFields, gathered: Floats
+) -> None:
+    action, force, target, _, _ = current
+    rounding = _rounding(m, force)
     for node in range(low, high):
-        value = load(found, (node - low) * CHAINS, CHAINS)
-        if action == op.BEND:
-            value, factor = _rounded(value * at(m.nodes, 8 * node + op.REACH), rounding)
+        value = load(gathered, (node - low) * CHAINS, CHAINS)
+        if action == op.STORE_FORCE:
+            value, factor = _rounded(value * at(m.nodes, 8 * node + op.INVERSE_WIDTH), rounding)
             value *= factor
         store(m.fields, target + node * CHAINS, value)
 
 
 @inline
-def _measure(m: Any, low: int, high: int, now: Any, found: Floats, totals: int) -> None:
-    _, _, target, here, adds = now
+def _measure(
+    m: TrendArrays, low: int, high: int, current: _PassFields, gathered: Floats, totals: int
+) -> None:
+    _, _, target, position, accumulates = current
     lam, precision = load(m.chains, _LAM, CHAINS), load(m.chains, _PRECISION, CHAINS)
     variation = misfit = zeros(m.totals, CHAINS)
     for node in range(low, high):
         i = node * CHAINS
-        x, pull = load(m.fields, here + i, CHAINS), load(found, i - low * CHAINS, CHAINS)
-        data, distance = _data_slope(m, node, x)
-        variation += convert(x * pull, m.totals.dtype)  # TV is homogeneous
+        x, of_tv = load(m.fields, position + i, CHAINS), load(gathered, i - low * CHAINS, CHAINS)
+        data, distance = _data_gradient(m, node, x)
+        variation += convert(x * of_tv, m.totals.dtype)  # TV(x) = x . gradient, by homogeneity
         misfit += convert(distance * data, m.totals.dtype)
-        data, prior = data * precision, pull * lam
+        data, prior = data * precision, of_tv * lam
         if target >= 0:
             store(m.fields, target + i, prior)
             store(m.fields, op.SPARE * m.fields.shape[1] * CHAINS + i, data)
-        if adds:
-            offset, slope = x - at(m.nodes, 8 * node + op.CENTRE), data + prior
-            _add(m.sums, op.VIRIAL * len(m.nodes) * CHAINS + i, offset * slope)
+        if accumulates:
+            offset, gradient = x - at(m.nodes, 8 * node + op.CENTRE), data + prior
+            _add(m.sums, op.VIRIAL * len(m.nodes) * CHAINS + i, offset * gradient)
             k = 4 * node
-            for value in (slope * slope, data, prior, offset * data):
+            for value in (gradient * gradient, data, prior, offset * data):
                 put(m.moments, k, at(m.moments, k) + total(value))
                 k += 1
     _add(m.totals, totals + op.VARIATION * CHAINS, variation)
@@ -193,12 +219,14 @@ def _measure(m: Any, low: int, high: int, now: Any, found: Floats, totals: int) 
 
 @inline
 def _claim(counters: Integers, piece: int, number: int) -> bool:
+    """Atomically take the pass `number` on `piece`. False if another thread has it."""
     is_free = team.read(counters, piece * COUNTER) == number
     return is_free and team.raise_to(counters, piece * COUNTER, number + 1) == number
 
 
 @inline
 def _wait(counters: Integers, count: int, ended: int, number: int) -> None:
+    """Report `ended` finished pieces, and wait until the pass `number` is finished on all."""
     team.add(counters, count * COUNTER, ended)
     spins = 0
     while team.read(counters, count * COUNTER) < (number + 1) * count:
@@ -209,22 +237,28 @@ def _wait(counters: Integers, count: int, ended: int, number: int) -> None:
 
 @kernel
 def run(
-    start: int, stop: int, m: Any, program: Integers, seed: int, counters: Integers, scales: Any
+    start: int,
+    stop: int,
+    m: TrendArrays,
+    program: Integers,
+    seed: int,
+    counters: Integers,
+    scales: bool | None,
 ) -> None:
-    """Each pass on the pieces `start` to `stop`, and then on any that no other thread has begun.
+    """Run each pass on the pieces `start` to `stop`, and then steal any that are unclaimed.
 
-    `counters` has the passes begun on each piece, and last the pieces ended in all. No thread waits
-    for another to arrive, only for work that has been begun. Where `scales` is None, their
-    redrawing is not compiled.
+    `counters` holds the number of passes begun on each piece, and then the total of finished
+    pieces. A thread waits only for work in progress, never for another thread to start. If `scales`
+    is None, Numba does not compile the SCALES pass.
     """
-    found, noise = on_stack(m.fields.dtype, _TILE_SIZE), on_stack(m.fields.dtype, _TILE_SIZE)
+    gathered, noise = on_stack(m.fields.dtype, _TILE_SIZE), on_stack(m.fields.dtype, _TILE_SIZE)
     count, field = len(m.pieces) - 1, m.fields.shape[1] * CHAINS
     for number in range(len(program)):
         row, ended = 8 * number, 0
-        action, law, source = at(program, row), at(program, row + 1), at(program, row + 2)
-        target, here = at(program, row + 3) * field, at(program, row + 4) * field
-        adds, step, slot = at(program, row + 5), at(program, row + 6), at(program, row + 7)
-        now = (action, law, target, here, adds)
+        action, force, source = at(program, row), at(program, row + 1), at(program, row + 2)
+        target, position = at(program, row + 3) * field, at(program, row + 4) * field
+        accumulates, step, slot = at(program, row + 5), at(program, row + 6), at(program, row + 7)
+        current = (action, force, target, position, accumulates)
         for turn in range(count):
             piece = start + turn if start + turn < stop else (stop - 1 - turn) % count
             if not _claim(counters, piece, number):
@@ -235,20 +269,20 @@ def run(
                     if piece == 0:
                         redraw_scales(m, seed, step, slot, noise)
                 continue
-            if action == op.SLOPE:
+            if action == op.GRADIENT:
                 store(m.totals, piece * _BOTH, zeros(m.totals, _BOTH))
             for low in range(at(m.pieces, piece), at(m.pieces, piece + 1), TILE):
                 high = min(low + TILE, len(m.nodes))
-                _gather(m, low, high, source, now, found)
+                _gather(m, low, high, source, current, gathered)
                 if action == op.MOVE:
                     _fill_noise(noise, low, high, seed, step)
-                    _move(m, low, high, here, target, found, noise)
-                    if adds:
+                    _move(m, low, high, position, target, gathered, noise)
+                    if accumulates:
                         _record(m, low, high, target, slot)
-                elif action == op.SLOPE:
-                    _measure(m, low, high, now, found, piece * _BOTH)
+                elif action == op.GRADIENT:
+                    _measure(m, low, high, current, gathered, piece * _BOTH)
                 else:
-                    _keep(m, low, high, now, found)
+                    _store_gathered(m, low, high, current, gathered)
         _wait(counters, count, ended, number)
 
 
@@ -264,17 +298,17 @@ def across_chains(start: int, stop: int, values: Floats, mean: Floats, variance:
 
 
 @kernel
-def set_reach(
+def set_inverse_widths(
     start: int,
     stop: int,
     visits: Integers,
     starts: Integers,
     neighbours: Integers,
     squares: Floats,
-    reach: Floats,
+    inverse_width: Floats,
 ) -> None:
-    """An edge's zone is the root of the sum of its ends' `squares`."""
+    """An edge's width is the square root of the sum of its ends' `squares`."""
     for visit in range(start, stop):
         own = at(squares, at(visits, visit))
         for k in range(at(starts, visit), at(starts, visit + 1)):
-            put(reach, k, 1 / np.sqrt(own + at(squares, at(neighbours, k))))
+            put(inverse_width, k, 1 / np.sqrt(own + at(squares, at(neighbours, k))))

@@ -11,6 +11,7 @@ from torch_spla.graph.problem import Model, TrendProblem
 from torch_spla.graph.signal_run import warmup_of
 from torch_spla.kernels import trend_operands as op
 from torch_spla.kernels.trend import Plan
+from torch_spla.likelihoods import LIKELIHOODS
 from torch_spla.run.options import Options
 
 MODELS = [
@@ -21,7 +22,11 @@ MODELS = [
 ]
 
 
-def chains_of(likelihood="gaussian", order=0, weighted=False, shifted=False, size=150, **scales):
+def test_every_likelihood_is_compared_across_backends():
+    assert {model[0] for model in MODELS} == set(LIKELIHOODS)
+
+
+def warmup_for(likelihood="gaussian", order=0, weighted=False, shifted=False, size=150, **scales):
     rng = np.random.default_rng(0)
     edges = np.c_[rng.integers(size - 3, size=(2, 2 * size)), [np.zeros(90, int), np.arange(90)]]
     edges = np.unique(np.sort(edges, 0), axis=1)
@@ -31,10 +36,14 @@ def chains_of(likelihood="gaussian", order=0, weighted=False, shifted=False, siz
     scales = {"sigma": 1.0 if likelihood == "gaussian" else "auto", "lam": 0.3} | scales
     y = rng.integers(1, 8, size).astype(np.float32)
     problem = TrendProblem(edges, y, edge_weight=weight, model=model, **scales)
-    tuning = warmup_of(problem, None, 0, 0.08, Options())
-    tuning.chains.holds_scales = False
-    tuning.start_window()
-    return tuning.chains
+    warmup = warmup_of(problem, None, 0, 0.08, Options())
+    warmup.release_scales()
+    warmup.start_window()
+    return warmup
+
+
+def chains_of(*model, **options):
+    return warmup_for(*model, **options).chains
 
 
 def memory_after_steps(*model, size=150):
@@ -72,6 +81,17 @@ def test_the_passes_are_the_twins_on_a_graph_that_is_prefetched():
     assert_like_the_twin(*MODELS[0], size=20_000)
 
 
+def assert_an_unknown_likelihood_is_refused():
+    kernel = chains_of().kernel
+    memory = kernel.memory._replace(likelihood="unheard_of")
+    with pytest.raises(Exception, match=r"likelihood must be one of|no gradient for"):
+        kernel.backend.run(memory, np.array([op.Pass(op.GRADIENT, op.SIGN, op.X, -1)]), 0)
+
+
+def test_an_unknown_likelihood_is_an_error(backend):
+    assert_an_unknown_likelihood_is_refused()
+
+
 def test_the_noise_has_the_moments_of_a_normal_and_no_correlation():
     kernel = chains_of(size=20_000).kernel
     kernel.memory.nodes[:, op.MOMENTUM], kernel.memory.nodes[:, op.NOISE_SD] = 0, 1
@@ -90,11 +110,12 @@ def test_the_noise_has_the_moments_of_a_normal_and_no_correlation():
 def assert_scales_follow_their_laws(redraws):
     lam, sigma = Uniform(0.05, 0.3), LogNormal(0.0, 1e-2)
     for priors in ({"lam": Gamma(3.0, 2.0)}, {"lam": lam, "sigma": sigma}):
-        chains = chains_of(**priors)
+        warmup = warmup_for(**priors)
+        chains = warmup.chains
         problem, kernel, draws = chains.problem, chains.kernel, []
         if "sigma" in priors:
             chains.scales["sigma"].adapt(1e-2)
-            chains.tune()
+            warmup.start_window()
         rank = problem.size - problem.components
         totals = torch.tensor([[rank / 0.29 / problem.unit], [problem.size / problem.unit**2]])
         for step in range(redraws + 5):

@@ -11,6 +11,7 @@ from benchmarks.problems import grid_edges
 from tests.adaptation.test_auto_lr import assert_the_kernel_is_the_general_step
 from tests.kernels.test_trend_kernels import (
     MODELS,
+    assert_an_unknown_likelihood_is_refused,
     assert_like_the_twin,
     assert_scales_follow_their_laws,
     chains_of,
@@ -52,6 +53,10 @@ def on_each_launch(monkeypatch, wrapper):
 @pytest.mark.parametrize("model", MODELS, ids=str)
 def test_trend_passes(model):
     assert_like_the_twin(*model, size=100)
+
+
+def test_an_unknown_likelihood_is_an_error():
+    assert_an_unknown_likelihood_is_refused()
 
 
 @pytest.mark.slow

@@ -1,1 +1,1 @@
-"""Graph signals: files, trend filtering and pictures."""
+"""Trend filtering on a graph: the problem, its chains, their adaptation, and empirical Bayes."""

@@ -1,7 +1,8 @@
-"""The chains of trend filtering. They work in standard units and report in the user's."""
+"""The chains of trend filtering. They run in standard units and report in the user's units."""
 
 from collections.abc import Callable, Mapping
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,31 +14,39 @@ from ..mcmc.chains import Chains, Sites, Spacing, Sums, Verdict
 from ..posterior.draws import DrawStore
 from ..posterior.sums import Estimates, RunningSums, Statistics, TensorSums
 from .coefficients import Coefficients
-from .node_steps import NodeSteps
+from .node_steps import StepParameters
+from .problem import TrendProblem
 from .scales import Scale
 from .sums import TrendSums
 
 _WORK_PER_CALL, _STEPS_PER_CALL = 50_000_000, 20_000  # about a tenth of a second
+# Covariates are centred, which shifts x. These extra sums follow x with that shift undone.
 REPORTED = "x without the covariates' means"
 
 
 class TrendChains(Chains):
+    """Unadjusted Langevin chains for x, alternating with Metropolis moves of beta and the scales.
+
+    `set_parameters` must be called before the first step. `beta` starts the coefficients.
+    """
+
     num_chains = op.CHAINS
 
-    def __init__(self, nodes: NodeSteps, graph: Neighbours, start: Tensor, seed: int) -> None:
-        self.nodes = nodes
-        self.problem = problem = nodes.problem
+    def __init__(
+        self, problem: TrendProblem, graph: Neighbours, start: Tensor, beta: np.ndarray, seed: int
+    ) -> None:
+        self.problem = problem
         part, order = problem.part, problem.differences.order
         shifted, ranks = problem.covariates is not None, part if part.count > 1 else None
         backend = backend_for(start).trend
         self.kernel = TrendKernel(backend, start, graph, problem.data, order, shifted, seed, ranks)
         self.kernel.store_in(start.new_empty(0, 0, 0, dtype=problem.dtype), problem.offset, 1.0)
-        self.coefficients = Coefficients(problem, self.kernel, nodes.beta) if shifted else None
+        self.coefficients = Coefficients(problem, self.kernel, beta) if shifted else None
         self.scales = {name: self._scale(name) for name in problem.priors}
-        # Of a step. The ranks must agree on it, and a GPU is some thirty times as quick.
+        # The cost of a step. It is the same on all ranks, and about 30 times less on a GPU.
         self.work = (2 * (order + 1) * problem.num_edges + 8 * problem.size) // part.count
         self.work = max(self.work // (30 if start.is_cuda else 1), 1)
-        self.holds_scales = True  # until x has left its start, which is too smooth
+        self._samples_scales = False
         self._generator = None if start.is_meta else torch.Generator(start.device).manual_seed(seed)
         self._store: DrawStore | None = None
 
@@ -51,6 +60,7 @@ class TrendChains(Chains):
         return ["x", *["beta"] * (self.coefficients is not None), *self.scales]
 
     def _small_sites(self) -> Sites:
+        """Every site but x, in the user's units."""
         sites = {} if self.coefficients is None else {"beta": self.coefficients.reported()}
         chains = self.kernel.memory.chains.to(self.kernel.memory.history.dtype)
         return sites | {name: s.reported(chains[s.row]) for name, s in self.scales.items()}
@@ -65,11 +75,12 @@ class TrendChains(Chains):
     def positions(self) -> Sites:
         return {"x": self.kernel.field().T, **self._small_sites()}
 
-    def tune(self) -> None:
-        """Take on the present rule of `nodes`."""
-        self.kernel.set_steps(*self.nodes.rule())
-        values = (self.nodes.lam, self.nodes.sigma**-2)
-        sampled = [] if self.holds_scales else self.scales.values()
+    def set_parameters(self, parameters: StepParameters, samples_scales: bool) -> None:
+        """Use these from now on. Unless `samples_scales`, even a scale with a prior stays fixed."""
+        self._samples_scales = samples_scales and bool(self.scales)
+        self.kernel.set_steps(parameters.step_size, parameters.momentum, parameters.width)
+        values = (parameters.lam, parameters.sigma**-2)
+        sampled = list(self.scales.values()) if samples_scales else []
         self.kernel.set_scales(values, {s.row: s.table(values[s.row]) for s in sampled})
 
     def worst(self, verdict: Verdict, choose: Callable[..., Verdict] = max) -> Verdict:
@@ -102,28 +113,25 @@ class TrendChains(Chains):
         self, count: int, spacing: Spacing, sums: Sums | None, store: DrawStore | None
     ) -> None:
         assert sums is not None
-        site, problem, stride = sums["x"], self.problem, 0
+        site, problem, store_every = sums["x"], self.problem, 0
         if store is not None and store is not self._store:
             self._store = store
             memory = {name: store.chains_innermost(name, problem.device) for name in store.buffers}
             self.kernel.store_in(memory["x"], problem.offset, problem.unit)
         if store is not None and self.coefficients is None:
             store.make_room(count)
-            stride = store.thinning
-        redraws = bool(self.scales) and not self.holds_scales
-        in_kernel = redraws and self.coefficients is None
-        bias_check_every = (
-            1 if in_kernel else spacing.bias_check_every
-        )  # the slope's pass gives their totals
+            store_every = store.thinning
+        in_kernel = self._samples_scales and self.coefficients is None
+        # Sampling the scales needs the totals, which come from the bias check's pass.
+        bias_check_every = 1 if in_kernel else spacing.bias_check_every
         thin = spacing.thin + spacing.thin % 2  # a position returns to its field after two steps
-        plan = Plan(count, thin, site.draws, bias_check_every, stride, in_kernel)
+        plan = Plan(count, thin, site.draws, bias_check_every, store_every, in_kernel)
         self.kernel.advance(self.steps, plan)
         self.steps += count * thin
-        site.draws += count
-        site.slopes = site.draws // bias_check_every
+        site.count(count, bias_check_every)
         if self.coefficients is not None:
             totals = self.coefficients.move(self._generator)
-            if redraws:
+            if self._samples_scales:
                 self.kernel.redraw_scales(totals, self.steps)
         if in_kernel:
             history = self.kernel.memory.history[:count]
@@ -139,10 +147,8 @@ class TrendChains(Chains):
             store.add_block(draws, count)
 
     def statistics(self, estimates: Mapping[str, Estimates]) -> dict[str, Statistics]:
-        """On the host, and of our nodes alone."""
-        sites = {
-            name: Statistics.of(found, self.problem.dtype) for name, found in estimates.items()
-        }
+        """The statistics of this rank's nodes, on the host."""
+        sites = {name: Statistics.of(site, self.problem.dtype) for name, site in estimates.items()}
         inner = sites["x"]
         mean, std, error = (field.cpu() for field in sites.pop(REPORTED, inner)[:3])
         moments = (self._in_user_units(mean), self.problem.unit * std, error)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch.distributions import Distribution
 
 from .. import arguments
 from ..inputs.graphs import Graph
@@ -16,6 +17,7 @@ from .signal_data import SignalData
 
 
 def _of_columns(name: str, value: Any, nodes: int, count: int, graphs: int) -> list[Any]:
+    """One value of the argument `name` for each of the `count` columns."""
     if is_prior(value) and value.batch_shape == (count,):
         return [_one_prior(value, column) for column in range(count)]
     if value is None or isinstance(value, str) or is_prior(value):
@@ -34,15 +36,16 @@ def _of_columns(name: str, value: Any, nodes: int, count: int, graphs: int) -> l
     return list(values.unbind(-1)) if is_by_column else [values] * count
 
 
-def _one_prior(prior: Any, column: int) -> Any:
-    twin = copy.copy(prior)
+def _one_prior(prior: Distribution, column: int) -> Distribution:
+    """One entry of a batch of priors. `Distribution` has no indexing of its own."""
+    entry = copy.copy(prior)
     for name, part in vars(prior).items():
-        if is_prior(part):
-            vars(twin)[name] = _one_prior(part, column)
+        if isinstance(part, Distribution):
+            vars(entry)[name] = _one_prior(part, column)
         elif isinstance(part, torch.Tensor) and part.dim():
-            vars(twin)[name] = part[column]
-    twin._batch_shape = torch.Size()
-    return twin
+            vars(entry)[name] = part[column]
+    vars(entry)["_batch_shape"] = torch.Size()
+    return entry
 
 
 def split_columns(graph: Graph, data: SignalData) -> list[SignalData] | None:
@@ -76,8 +79,8 @@ def stack_columns(parts: Sequence[Posterior]) -> Posterior:
     info |= {key: sum(part.info[key] for part in parts) for key in ("steps", "warmup_steps")}
     info |= {key: [part.info[key] for part in parts] for key in ("lam", "sigma") if key in info}
     intervals = [part.info.get("intervals", {}) for part in parts]
-    if names := {name for found in intervals for name in found}:
-        info["intervals"] = {name: [found.get(name) for found in intervals] for name in names}
+    if names := {name for column in intervals for name in column}:
+        info["intervals"] = {name: [column.get(name) for column in intervals] for name in names}
     problems = [
         f"in column {column} of y: {problem}"
         for column, part in enumerate(contents)

@@ -1,7 +1,5 @@
 """What a graph's posterior keeps of its nodes, for tables and pictures."""
 
-from typing import Any
-
 import torch
 
 from .. import arguments
@@ -12,7 +10,8 @@ from ..terms.edge_list import checked_pairs
 from .signal_data import SignalData
 
 
-def _plain(label: Any) -> Any:
+def _plain(label: object) -> object:
+    """A label as plain Python values, which can be saved without pickling a class."""
     if isinstance(label, tuple):
         return tuple(map(_plain, label))
     label = label.item() if hasattr(label, "item") else label
@@ -28,9 +27,9 @@ def _is_path(graph: Graph, size: int) -> bool:
 
 
 def describe_nodes(
-    graph: Graph, given: SignalData, likelihood: str, names: dict[str, list[Any]]
+    graph: Graph, given: SignalData, likelihood: str, names: dict[str, list[object]]
 ) -> Nodes:
-    """Plain values and copies of tensors: see docs/formats.md."""
+    """The record of the nodes, as plain values and copies of tensors. See docs/formats.md."""
     sizes = given.trials if given.exposure is None else given.exposure
     arrays = {"y": given.y, "sizes": sizes, "covariates": given.covariates}
     if getattr(graph.positions, "shape", ())[1:] == (2,):

@@ -1,11 +1,13 @@
 """A trend filtering problem, checked and put in standard units."""
 
 import copy
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.distributions import Distribution
 
 from .. import arguments
 from ..inputs.graphs import Graph, as_graph
@@ -23,9 +25,10 @@ from ..terms.edge_list import checked_order, distinct_edges, weigh_by_graph
 from .covariates import Covariates, standardised
 from .differences import Differences
 from .parts import Part
-from .scales import Prior, is_prior
+from .scales import Prior
+from .signal_data import ScaleArgument
 
-_FIRST_SIGMA = 0.7  # of the spread between neighbours, which holds signal too
+_FIRST_SIGMA = 0.7  # the share of the spread between neighbours that is first taken as noise
 _MAD_TO_SD = 1.4826
 
 
@@ -33,9 +36,9 @@ class Model(NamedTuple):
     """The keywords of `trend_filter` that choose among its models."""
 
     likelihood: str = "gaussian"
-    exposure: Any = None
-    trials: Any = None
-    covariates: Any = None
+    exposure: ArrayLike | None = None
+    trials: ArrayLike | None = None
+    covariates: ArrayLike | None = None
     order: int = 0
 
 
@@ -51,7 +54,13 @@ class TrendProblem:
     """
 
     def __init__(
-        self, graph: Any, y: Any, sigma: Any, lam: Any, edge_weight: Any, model: Model = _PLAIN
+        self,
+        graph: object,
+        y: ArrayLike,
+        sigma: ScaleArgument,
+        lam: ScaleArgument,
+        edge_weight: ArrayLike | None,
+        model: Model = _PLAIN,
     ) -> None:
         self.likelihood = likelihood = likelihood_named(model.likelihood)
         check_arguments(
@@ -70,8 +79,8 @@ class TrendProblem:
         self.size = len(values)
         self.graph_sizes = graph.sizes
         self.priors: dict[str, Prior] = {}
-        self.chosen: list[str] = []  # by marginal likelihood
-        self.given: dict[str, Any] = {}  # as `info` reports them
+        self.chosen: list[str] = []  # the scales that empirical Bayes chooses
+        self.given: dict[str, float | list[float]] = {}  # the fixed scales, as `info` reports them
         edges, strength = self._edges(graph, lam, order)
         self.num_edges, self.part = len(edges.source), Part(self.size)
         self.differences = Differences(edges, self.size, order)
@@ -81,18 +90,22 @@ class TrendProblem:
         self.components = int(np.count_nonzero(roots == np.arange(self.size)))
         self.unit = 1.0
         if isinstance(likelihood, CountLikelihood):
-            seen = likelihood.observe(values.numpy(), getattr(model, likelihood.argument), roots)
+            observations = likelihood.observe(
+                values.numpy(), getattr(model, likelihood.argument), roots
+            )
         else:
-            seen = self._gaussian(values, sigma, roots)
-        self.data, self.offset, self.y, self.precision, _ = seen
+            observations = self._gaussian(values, sigma, roots)
+        self.data, self.offset, self.y, self.precision, _ = observations
         self.lam = None if strength is None else strength * self.unit  # None: not given
         has_covariates = model.covariates is not None
-        self.covariates = standardised(model.covariates, seen, roots) if has_covariates else None
+        self.covariates = (
+            standardised(model.covariates, observations, roots) if has_covariates else None
+        )
         self.observed = int(np.count_nonzero(self.precision))
-        self.unsplit: TrendProblem | None = None  # kept where the covariates need it
+        self.unsplit: TrendProblem | None = None  # the whole problem, for beta's proposal
 
     def restricted(self, part: Part) -> "TrendProblem":
-        """With the arrays and the edges of `part` alone. The counts stay those of the whole."""
+        """A copy with the arrays and edges of `part` only. Totals stay those of the whole graph."""
         if part.is_as_given:
             return self
         likelihood, anchor, size, counts = self.data
@@ -114,14 +127,15 @@ class TrendProblem:
             own.covariates, own.unsplit = Covariates(values[nodes], level[nodes], unit), self
         return own
 
-    def identity(self) -> list[Any]:
-        """What must be the same on all ranks."""
+    def identity(self) -> list[object]:
+        """The values that must be equal on all ranks."""
         edges = [part.numpy() for part in self.differences.edges[:3] if part is not None]
         settings = (self.given, self.chosen, list(self.priors), self.differences.order, self.unit)
         return [*edges, *self.data, self.offset, *(self.covariates or ()), settings]
 
-    def _is_number(self, name: str, value: Any) -> bool:
-        if is_prior(value):
+    def _register_scale(self, name: str, value: object) -> bool:
+        """Whether the scale is fixed. If it is not, record its prior or that it is "auto"."""
+        if isinstance(value, Distribution):
             self.priors[name] = Prior(name, value)
         elif is_auto(value):
             self.chosen.append(name)
@@ -131,10 +145,10 @@ class TrendProblem:
             )
         return name not in (*self.priors, *self.chosen)
 
-    def _edges(self, graph: Graph, lam: Any, order: int) -> tuple[Edges, float | None]:
-        """And their strength, if that is given."""
+    def _edges(self, graph: Graph, lam: ScaleArgument, order: int) -> tuple[Edges, float | None]:
+        """The distinct edges, and lam if it is fixed."""
         edge_weight, strength = graph.edge_weight, None
-        if self._is_number("lam", lam):
+        if self._register_scale("lam", lam):
             self.given["lam"] = arguments.weights("lam", lam).squeeze().tolist()
             lam, edge_weight = weigh_by_graph(graph, lam, order)
             strength = arguments.number("lam", lam)
@@ -145,9 +159,9 @@ class TrendProblem:
                 raise
             raise ValueError(f"{error}: the length of y is {self.size}") from None
 
-    def _gaussian(self, values: Tensor, sigma: Any, roots: np.ndarray) -> Observations:
+    def _gaussian(self, values: Tensor, sigma: ScaleArgument, roots: np.ndarray) -> Observations:
         observed = ~np.isnan(values.numpy())
-        if is_given := self._is_number("sigma", sigma):
+        if is_given := self._register_scale("sigma", sigma):
             sigmas = _sigmas(sigma, values.isnan(), self.graph_sizes)
         offset, y = GAUSSIAN.centred(values.numpy(), roots)
         if is_given:
@@ -158,6 +172,7 @@ class TrendProblem:
         return GAUSSIAN.observe(offset, y / self.unit, precision)
 
     def _first_sigma(self, y: np.ndarray, observed: np.ndarray) -> float:
+        """A robust guess of sigma, from the differences between neighbours."""
         source, target = (end.numpy() for end in self.differences.edges[:2])
         gaps = np.abs(y[source] - y[target])[observed[source] & observed[target]] / np.sqrt(2)
         spreads = [_MAD_TO_SD * np.median(gaps), gaps.mean()] if gaps.size else []
@@ -180,7 +195,8 @@ def _one_for_each_node(y: Tensor, size: int | None) -> Tensor:
     return y.reshape(-1)
 
 
-def _sigmas(sigma: Any, unobserved: Tensor, graph_sizes: list[int] | None) -> np.ndarray:
+def _sigmas(sigma: ScaleArgument, unobserved: Tensor, graph_sizes: list[int] | None) -> np.ndarray:
+    """The checked sigma: one value, or one for each node."""
     values = arguments.real_tensor("sigma", sigma).detach().cpu().double()
     size = len(unobserved)
     if values.numel() == size > 1:

@@ -1,7 +1,7 @@
-"""The run of one signal: take a part of its graph, sample, and put the whole together again."""
+"""The run of one signal: choose this rank's nodes, sample them, and gather the whole result."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -21,8 +21,11 @@ from .problem import TrendProblem
 from .ranks import SharedPart, count_ranks
 from .warmup import TrendWarmup, first_steps
 
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
 
-def _choose_part(problem: TrendProblem, group: Any) -> Part:
+
+def _choose_part(problem: TrendProblem, group: "ProcessGroup | None") -> Part:
     edges = problem.differences.edges
     if count_ranks(group) > 1:
         return SharedPart(edges, problem.size, group, problem.device)
@@ -30,48 +33,60 @@ def _choose_part(problem: TrendProblem, group: Any) -> Part:
 
 
 def draw_bytes(problem: TrendProblem, nodes: int) -> int:
+    """The size of one draw of all chains, with so many nodes."""
     coefficients = 0 if problem.covariates is None else len(problem.covariates.unit)
     return CHAINS * (nodes + len(problem.priors) + coefficients) * problem.dtype.itemsize
 
 
 def warmup_of(
-    problem: TrendProblem, group: Any, seed: int, tolerance: float, options: Options
+    problem: TrendProblem,
+    group: "ProcessGroup | None",
+    seed: int,
+    tolerance: float,
+    options: Options,
 ) -> TrendWarmup:
-    def begun() -> tuple[NodeSteps, Tensor]:
+    """Build the chains and their warm-up. The start is computed while the graph is laid out."""
+
+    def find_start() -> tuple[NodeSteps, Tensor]:
         nodes = first_steps(problem, tolerance)
         return nodes, nodes.start()
 
-    beginning = meanwhile(begun, problem.size)
+    wait_for_start = meanwhile(find_start, problem.size)
     own = problem.restricted(part := _choose_part(problem, group))
     lists = list_neighbours(own.differences.edges, part.own)
     if capacity := options.max_bytes // draw_bytes(problem, problem.size):  # the same on all ranks
         options = dataclasses.replace(options, max_bytes=capacity * draw_bytes(problem, part.own))
-    nodes, start = beginning()
+    nodes, start = wait_for_start()
     nodes.restrict(own)
-    chains = TrendChains(nodes, lists, start[part.rows].to(problem.device), seed)
-    return TrendWarmup(chains, tolerance, options)
+    chains = TrendChains(own, lists, start[part.rows].to(problem.device), nodes.beta, seed)
+    return TrendWarmup(chains, nodes, tolerance, options)
 
 
 def sample_first(
-    waiting: list[TrendProblem], group: Any, seed: int, tolerance: float, options: Options
+    waiting: list[TrendProblem],
+    group: "ProcessGroup | None",
+    seed: int,
+    tolerance: float,
+    options: Options,
 ) -> Posterior:
-    """It leaves the list, so that the arrays of the whole graph can go."""
+    """Sample the first problem. It is removed from the list, which frees its arrays."""
     shape, device = waiting[0].shape, waiting[0].device
-    tuning = warmup_of(waiting.pop(0), group, seed, tolerance, options)
-    part = tuning.problem.part
+    warmup = warmup_of(waiting.pop(0), group, seed, tolerance, options)
+    part = warmup.problem.part
     try:
-        own = SamplingLoop(tuning, tuning.goal).sample()
+        own = SamplingLoop(warmup, warmup.goal).sample()
     except BaseException as error:
         if (partial := getattr(error, "posterior", None)) is not None:
-            # The ranks agree on these two. After any other error they may not all be here.
+            # All ranks raise these two together. After another error, gathering could hang.
             is_together = part.count == 1 or isinstance(error, KeyboardInterrupt | DivergenceError)
             error.posterior = _whole(partial, part, shape, device) if is_together else None  # type: ignore[attr-defined]
         raise
-    tuning.chains.kernel.release()  # before the draws are gathered
+    warmup.chains.kernel.release()  # before the draws are gathered
     return _whole(own, part, shape, device)
 
 
 def _whole(own: Posterior, part: Part, shape: torch.Size, device: torch.device) -> Posterior:
+    """The posterior of all nodes in the user's order, from that of this rank's nodes."""
     contents = contents_of(own)
     draws, sites = dict(contents.draws), dict(contents.statistics)
     x = part.whole(draws["x"].permute(2, 1, 0)).permute(2, 1, 0)

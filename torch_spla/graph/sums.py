@@ -8,27 +8,35 @@ from ..kernels import trend_operands as op
 from ..kernels.trend import TrendKernel
 from ..posterior.sums import Estimates, TensorSums, spread_spacing
 
-_USEFUL_ERROR = 0.5  # of a node's bias check
+_MAX_VIRIAL_ERROR = 0.5  # a node's bias check is ignored if its standard error is larger
 
 
 def _add(sums: TensorSums, draws: Tensor) -> None:
-    if not sums.draws:  # the host had not seen the site when the sums were made
+    if not sums.draws:  # the site's values were not on the host when the sums were created
         sums.recentre(draws[-1])
     sums.add_draws(draws)
 
 
 class TrendSums:
-    """They restart with each new instance. Each `estimates` reads from the device once."""
+    """The `RunningSums` of x. A new instance zeroes the kernel's sums.
+
+    Each call of `estimates` reads from the device once.
+    """
 
     chains = op.CHAINS
 
     def __init__(self, kernel: TrendKernel) -> None:
         kernel.restart_sums()
-        self._kernel, self.draws, self.slopes = kernel, 0, 0
+        self._kernel, self.draws, self.gradients = kernel, 0, 0
         self._waiting: list[tuple[TensorSums, Tensor]] = []
 
+    def count(self, draws: int, bias_check_every: int) -> None:
+        """Record that the kernel has added so many more draws."""
+        self.draws += draws
+        self.gradients = self.draws // bias_check_every
+
     def pass_on(self, draws: Tensor, sums: TensorSums) -> None:
-        """Add a small site's draws to its sums on the host, by the next read at the latest."""
+        """Add a small site's draws to its sums. From a GPU, they come with the next read."""
         if draws.is_cpu:
             _add(sums, draws)
         else:
@@ -53,23 +61,21 @@ class TrendSums:
     @np.errstate(all="ignore")
     def estimates(self) -> Estimates:
         means, spreads, self._moments, centre, self._totals = self._read()
-        counts = np.array([[self.draws], [self.draws], [self.slopes]], means.dtype)
+        counts = np.array([[self.draws], [self.draws], [self.gradients]], means.dtype)
         means, spreads = means.reshape(3, -1), spreads.reshape(3, -1)
         means /= counts
         spreads /= op.CHAINS * counts**2
-        (shift, square, virial), (mean_squared_mcse, variance_squared_mcse, virial_squared_mcse) = (
-            means,
-            spreads,
-        )
+        shift, square, virial = means
+        mean_squared_mcse, variance_squared_mcse, virial_squared_mcse = spreads
         self._shift, self._virial, total = shift, virial, self.draws * op.CHAINS
         variance = (square - shift * shift).clip(0) * (total / (total - 1))
-        fisher = self._moments[:, op.FISHER] / (op.CHAINS * self.slopes)
-        # A node that is tied far tighter than it is known has a bias check of pure noise.
-        is_noise = fisher * variance > _USEFUL_ERROR**2 * op.CHAINS * self.slopes
+        fisher = self._moments[:, op.FISHER] / (op.CHAINS * self.gradients)
+        # Where the conditional sd is far below the marginal one, the bias check is mostly noise.
+        is_noise = fisher * variance > _MAX_VIRIAL_ERROR**2 * op.CHAINS * self.gradients
         is_noise &= (virial - 1) ** 2 < 36 * virial_squared_mcse
         virial_squared_mcse[is_noise] = np.nan
         checked = np.where(is_noise, np.nan, virial)
-        found = (
+        fields = (
             centre + shift,
             variance,
             mean_squared_mcse,
@@ -78,11 +84,14 @@ class TrendSums:
             virial_squared_mcse,
             fisher,
         )
-        return Estimates(*map(torch.from_numpy, found))  # type: ignore[arg-type]
+        return Estimates(*map(torch.from_numpy, fields))  # type: ignore[arg-type]
 
     def gradient_moments(self) -> list[np.ndarray]:
-        """Just after `estimates`: the data's and the prior's mean slope, and covariance with x."""
+        """The mean gradients of the likelihood and the prior, and then their covariances with x.
+
+        They are those of the last call of `estimates`.
+        """
         columns = [op.DATA_GRADIENT, op.PRIOR_GRADIENT, op.DATA_VIRIAL]
-        data, prior, of_data = self._moments.T[columns].astype(float) / (op.CHAINS * self.slopes)
+        data, prior, of_data = self._moments.T[columns].astype(float) / (op.CHAINS * self.gradients)
         of_prior = self._virial - of_data - self._shift * prior
         return [data, prior, of_data - self._shift * data, of_prior]

@@ -5,9 +5,19 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from . import edges, philox, rows, rprop, sums, topology, trend, updates
+    from . import edges, philox, rows, rprop, sums, topology, trend, trend_arrays, updates
 
-__all__ = ["edges", "philox", "rows", "rprop", "sums", "topology", "trend", "updates"]
+__all__ = [
+    "edges",
+    "philox",
+    "rows",
+    "rprop",
+    "sums",
+    "topology",
+    "trend",
+    "trend_arrays",
+    "updates",
+]
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -1,76 +1,117 @@
 """SPLA as a kernel of Pyro's `MCMC`."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, cast
 
 import torch
+from numpy.typing import ArrayLike
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
+from torch.distributions import Transform
 
 from .. import arguments
 from ..compatibility import Discarded
-from ..mcmc.chains import Sites, Spacing
+from ..mcmc.chains import Info, Sites, Spacing
 from ..mcmc.target import Target
+from ..mcmc.target_chains import TargetChains
 from ..posterior import diagnostics
 from ..posterior.draws import DrawStore
 from ..posterior.result import Posterior, warn_of
 from ..run.driver import Run
 from ..run.options import AUTO, DEFAULT_MAX_STEPS, Options
-from ..run.sampling import checked_sites, checked_terms, repeat, sample_target
+from ..run.sampling import SiteTerms, checked_sites, checked_terms, repeat, sample_target
 from .model_target import ModelTarget, running_models
-from .workers import Home
+from .workers import Home, Record
 
-_MAX_THIN = 200
-_MAX_BYTES, _MAX_STORED = 2**27, 2**12  # of the draws that the diagnostics see
-_INDEPENDENCE = 1.5  # autocorrelation times from one draw to the next
+
+class _DrawSettings(NamedTuple):
+    """Constants of the kernel's thinning, and of the draws that it stores for diagnostics."""
+
+    autocorrelation_times: float = 1.5  # between consecutive draws
+    max_thin: int = 200  # unless one trajectory is longer
+    max_stored_bytes: int = 2**27
+    max_stored_draws: int = 2**12
+
+
+_DRAWS = _DrawSettings()
 
 
 class SPLAKernel(MCMCKernel):
-    """Stands in for `NUTS` under `MCMC` and `StreamingMCMC`.
+    """A drop-in replacement for `NUTS` under Pyro's `MCMC` and `StreamingMCMC`.
 
-    `setup` runs vectorised chains as `sample` does, whatever `warmup_steps` is; one of them then
-    goes on. Randomness follows `pyro.set_rng_seed`. `torch_spla.pyro.sample` keeps all
-    the chains, and so gives many times more draws a second.
+    `setup` makes a pilot run of vectorised chains, as `torch_spla.pyro.sample` does, whatever
+    `warmup_steps` is. One of those chains then continues with the adapted step size and mass
+    matrix. `torch_spla.sample` gives the updates. Randomness follows `pyro.set_rng_seed`.
+
+    `torch_spla.pyro.sample` keeps all the chains, and so gives many times more draws a second.
 
     Args:
-        model: a Pyro model, or None with `potential_fn`.
-        potential_fn: takes a dict of unconstrained tensors. It needs `initial_params`.
-        terms: site name -> terms on that site, in unconstrained space.
-        thin: steps for each draw. By default, enough for draws to be nearly independent.
-        lr, momentum, preconditioner, exact, max_steps: as in `torch_spla.sample`.
+        model: A Pyro model, or None with `potential_fn`.
+        potential_fn: The negative log density of a dict of unconstrained tensors. It needs
+            `initial_params`.
+        terms: Site name -> terms on that site, in unconstrained space.
+        thin: Steps for each draw. By default, enough for draws to be nearly independent.
+        lr: The step size, as in `torch_spla.sample`.
+        momentum: As in `torch_spla.sample`.
+        preconditioner: Site name -> variances, as in `torch_spla.sample`.
+        exact: Whether to accept or reject each trajectory, as in `torch_spla.sample`.
+        max_steps: The budget of the pilot run.
 
     Attributes:
-        info: after a run, the tuned values, and under "sites" how each site was handled.
+        info: After a run, the adapted values, and under "sites" how each site was handled.
+        transforms: Site name -> its map to unconstrained space, which `MCMC` inverts.
+
+    Raises:
+        ValueError: Unless exactly one of `model` and `potential_fn` is given, or if an option is
+            out of range.
+        TypeError: If an option has the wrong type.
+
+    Example:
+        >>> import pyro, pyro.distributions as dist
+        >>> from pyro.infer import MCMC
+        >>> from torch_spla.pyro import SPLAKernel
+        >>> def model():
+        ...     pyro.sample("x", dist.Laplace(0.0, 1.0))
+        >>> pyro.set_rng_seed(0)
+        >>> mcmc = MCMC(SPLAKernel(model), num_samples=200, warmup_steps=0, disable_progbar=True)
+        >>> mcmc.run()
+        >>> mcmc.get_samples()["x"].shape
+        torch.Size([200])
     """
 
-    _run: Any
-    _constrained: set[str]
+    _run: Run | None
+    _constrained: set[str]  # the sites that the kernel returns constrained, bypassing `transforms`
     # The model's arguments, while a run from an old pickle waits to be set up again.
     _pending_setup: tuple[tuple[object, ...], dict[str, object]] | None = None
 
     def __init__(
         self,
-        model: Callable[..., Any] | None = None,
+        model: Callable[..., object] | None = None,
         potential_fn: Callable[[Sites], Tensor] | None = None,
         *,
-        terms: Mapping[str, Any] | None = None,
+        terms: SiteTerms | None = None,
         thin: int | None = None,
         lr: float | str = AUTO,
         momentum: float | str | None = AUTO,
-        preconditioner: Mapping[str, Any] | str | None = AUTO,
+        preconditioner: Mapping[str, ArrayLike] | str | None = AUTO,
         exact: bool | str = AUTO,
         max_steps: int = DEFAULT_MAX_STEPS,
     ) -> None:
         if (model is None) == (potential_fn is None):
             raise ValueError("give exactly one of model and potential_fn")
-        tuned: Any = {"lr": lr, "momentum": momentum, "preconditioner": preconditioner}
         self._options = Options(
-            thin=thin, exact=exact, max_steps=max_steps, progress=False, **tuned
+            thin=thin,
+            lr=lr,
+            momentum=momentum,
+            preconditioner=preconditioner,
+            exact=exact,
+            max_steps=max_steps,
+            progress=False,
         )
         self.model, self.potential_fn, self._terms = model, potential_fn, terms
-        self.transforms: dict[str, Any] = {}
-        self.info: dict[str, Any] = {}
+        self.transforms: dict[str, Transform] = {}
+        self.info: Info = {}
         self._home = Home(self._receive_from_worker)
         self.cleanup()
 
@@ -84,44 +125,46 @@ class SPLAKernel(MCMCKernel):
 
     @property
     def initial_params(self) -> Sites | None:
+        """The unconstrained starting values that `MCMC` sets; after `setup`, the first draw."""
         return self._params
 
     @initial_params.setter
     def initial_params(self, params: Sites | None) -> None:
         self._params = params
 
-    def _target(self, args: Any, kwargs: Any) -> tuple[Target, Callable[[int], Sites]]:
-        given = None if self._params is None else checked_sites("initial_params", self._params)
+    def _target(
+        self, args: Sequence[object], kwargs: Mapping[str, object]
+    ) -> tuple[Target, Callable[[int], Sites]]:
+        """The target, and a function that gives the starting points of a number of chains."""
+        start = None if self._params is None else checked_sites("initial_params", self._params)
         if self.model is None:
-            if given is None:
+            if start is None:
                 raise ValueError("potential_fn needs initial_params: pass them to MCMC")
-            return Target(self.potential_fn, checked_terms(self._terms, given)), (
-                lambda count: repeat(given, count)
-            )
-        target = ModelTarget(self.model, args, kwargs)
+            terms = checked_terms(self._terms, start)
+            return Target(self.potential_fn, terms), lambda count: repeat(start, count)
+        target = ModelTarget(self.model, args, kwargs, self._terms, start)
         sites = target.sites
-        for name, terms in checked_terms(self._terms, sites.start).items():
-            target.terms[name] += terms
-        # MCMC applies these itself, so a support that moves is left to `sample`. So are all of
-        # them in a worker process, whose transforms MCMC never sees.
-        self._constrained = (
-            set(sites.transforms) if self._home.in_other_process else sites.dynamic_supports
-        )
+        # MCMC constrains the draws with fixed transforms. The kernel must do that itself where a
+        # support depends on another latent, and in a worker, whose transforms MCMC never sees.
+        in_worker = self._home.in_other_process
+        self._constrained = set(sites.transforms) if in_worker else sites.dynamic_supports
         self.transforms.clear()
         self.transforms |= {
             n: t.inv for n, t in sites.transforms.items() if n not in self._constrained
         }
-        for name, value in (given or {}).items():
-            if name not in sites.start or value.shape != sites.start[name].shape:
-                shapes = {site: list(x.shape) for site, x in sites.start.items()}
-                raise ValueError(
-                    f"initial_params has {name!r} of shape {list(value.shape)}, but the "
-                    f"unconstrained sites are {shapes}"
-                )
-        target.given = given or {}
         return target, target.starts
 
-    def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+    def setup(self, warmup_steps: int, *args: object, **kwargs: object) -> None:
+        """Make the pilot run, and keep one of its chains. `MCMC` calls this.
+
+        Args:
+            warmup_steps: The number of draws that `MCMC` will discard.
+            *args: The model's positional arguments.
+            **kwargs: The model's keyword arguments.
+
+        Raises:
+            ValueError: If the model cannot be sampled, or `initial_params` is missing or invalid.
+        """
         self._pending_setup = None
         if self._home.in_worker:  # the chains share the cores, and OpenMP does not survive a fork
             torch.set_num_threads(1)
@@ -135,49 +178,71 @@ class SPLAKernel(MCMCKernel):
         self._run, self._warmup_left = Run(chains, progress=False), warmup_steps
         self._divergences: list[int] = []
         with running_models():
-            self._params = self._draw()
+            self._params = self._current_draw(chains)
 
     def _spacing(self, thin: int) -> Spacing:
         return Spacing(thin, bias_check_every=1, counts_steps=self._options.thin is not None)
 
-    def _draw(self) -> Sites:
-        chains = self._run.chains
+    def _current_draw(self, chains: TargetChains) -> Sites:
         x = chains.positions()
-        seen = chains.report(x) if self._constrained else x
-        self._last = {n: (seen if n in self._constrained else x)[n][0].clone() for n in x}
+        constrained = chains.report(x) if self._constrained else x
+        self._last = {n: (constrained if n in self._constrained else x)[n][0].clone() for n in x}
         return dict(self._last)
 
     def sample(self, params: Sites) -> Sites:
+        """Advance the chain to its next draw. `MCMC` calls this.
+
+        Args:
+            params: The previous draw. If the caller replaced a tensor, the chain moves there first.
+
+        Returns:
+            Site name -> its value, to which `MCMC` applies the inverse of `transforms`.
+        """
         if self._pending_setup is not None:
             args, kwargs = self._pending_setup
             self._params = {n: x for n, x in params.items() if n not in self._constrained}
             self.setup(self._warmup_left, *args, **kwargs)
-        run, chains = self._run, self._run.chains
+        assert self._run is not None, "call setup first"
+        run, chains = self._run, cast(TargetChains, self._run.chains)
         moved = {
             n: x for n, x in params.items() if x is not self._last[n] and n not in self._constrained
         }
         with running_models():
-            if moved:  # by the caller
+            if moved:
                 chains.move_to({name: value.detach()[None] for name, value in moved.items()})
             if self._warmup_left <= 0 and run.store is None:
                 draw = chains.like_a_draw()
-                room = max(_MAX_BYTES, 8 * sum(x.nbytes for x in draw.values()))
+                max_bytes = max(_DRAWS.max_stored_bytes, 8 * sum(x.nbytes for x in draw.values()))
                 run.start_keeping(
-                    DrawStore(draw, room, limit=_MAX_STORED), self._spacing(self._thin)
+                    DrawStore(draw, max_bytes, limit=_DRAWS.max_stored_draws),
+                    self._spacing(self._thin),
                 )
             self._warmup_left -= 1
             before = chains.divergences
-            # `setup` has warmed the chain up, so a draw of MCMC's own warm-up is one transition.
-            run.keep(1) if run.store is not None else run.discard(1, self._spacing(1))
+            if run.store is not None:
+                run.keep(1)
+            else:
+                # `setup` has warmed the chain up, so a warm-up draw of MCMC's is one transition.
+                run.discard(1, self._spacing(1))
             if run.store is not None and chains.divergences > before:
                 self._divergences.append(run.store.seen - 1)
-            return self._draw()
+            return self._current_draw(chains)
 
     def logging(self) -> dict[str, float]:
+        """The figures for `MCMC`'s progress bar.
+
+        Returns:
+            The step size, and the number of steps between draws.
+        """
         return {"lr": float(self.info["lr"]), "steps per draw": float(self._thin)}
 
-    def diagnostics(self) -> dict[str, Any]:
-        """MCMC calls this once, after a chain's last draw, so here is where the kernel warns."""
+    def diagnostics(self) -> Record:
+        """Report on the chain, and warn of its problems. `MCMC` calls this after the last draw.
+
+        Returns:
+            Under "divergences", the indices of the divergent draws. Under "bias", if there are
+            draws, each site's bias check.
+        """
         posterior = None if self._run is None else self._run.so_far()
         if posterior is None:
             return self._home.send({"divergences": []}, self.info)
@@ -188,22 +253,26 @@ class SPLAKernel(MCMCKernel):
         bias = {name: site["bias"].tolist() for name, site in posterior.diagnostics().items()}
         return self._home.send({"divergences": self._divergences, "bias": bias}, self.info)
 
-    def _receive_from_worker(self, info: dict[str, Any]) -> None:
+    def _receive_from_worker(self, info: Record) -> None:
         # A worker's draws are already constrained, so the transforms of an earlier run must go.
         self.transforms.clear()
         self.info = info
 
     def cleanup(self) -> None:
-        """Leaves `model`, `transforms` and `info`, which are read after a run."""
+        """Release the chain. `model`, `transforms` and `info` stay, to be read after a run."""
         self._params = self._run = None
         self._constrained = set()
 
 
 def _steps_to_independence(pilot: Posterior) -> int:
+    """The thinning that makes draws nearly independent, from the pilot's bulk and tail ESS."""
     sites = pilot.diagnostics().values()
-    slowness = [diagnostics.known(1 / site[key]) for site in sites for key in ("ess", "ess_tail")]
-    slowest = max(
-        (diagnostics.nearly_largest(values) for values in slowness if values.size), default=1
+    inverse_ess = [
+        diagnostics.known(1 / site[key]) for site in sites for key in ("ess", "ess_tail")
+    ]
+    worst = max(
+        (diagnostics.nearly_largest(values) for values in inverse_ess if values.size), default=1
     )
-    steps = _INDEPENDENCE * pilot.info["steps"] * pilot.num_chains * slowest
-    return min(math.ceil(steps), max(_MAX_THIN, math.ceil(pilot.info.get("trajectory_steps", 0))))
+    steps = _DRAWS.autocorrelation_times * pilot.info["steps"] * pilot.num_chains * worst
+    limit = max(_DRAWS.max_thin, math.ceil(pilot.info.get("trajectory_steps", 0)))
+    return min(math.ceil(steps), limit)

@@ -1,29 +1,37 @@
-"""A Pyro model as a target: its potential in unconstrained space, on mini-batches if it asks."""
+"""A Pyro model as a `Target`: its potential in unconstrained space, and its gradient."""
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import pyro
 import torch
 from torch import Tensor
 
-from ..mcmc.chains import Sites
-from ..mcmc.target import Target
+from ..mcmc.chains import Info, Sites
+from ..mcmc.target import Gradients, Target, dense
+from ..run.sampling import SiteTerms, checked_terms
 from .enumeration import marginal_log_joint
 from .replay import Replay, UnsupportedModel, conditional_site_error
 from .sites import ModelSites
 from .starts import dispersed_starts, find_valid_start
 
-_ROWS_AT_ONCE = 2**17
+_ROWS_AT_ONCE = 2**17  # of data, in one vectorised call for the full gradient
+
+
+class _Anchor(NamedTuple):
+    """The reference point of the control variate, and the full-data gradient there."""
+
+    position: Sites
+    gradient: Sites
 
 
 @contextlib.contextmanager
 def running_models() -> Iterator[None]:
-    """The context for all work on a `ModelTarget`."""
+    """The context for all work on a `ModelTarget`: no validation, and no outer handlers."""
     try:
-        # Validation would turn one chain's step too far into an exception for all.
+        # With validation, one chain's invalid proposal would raise for all the chains.
         with pyro.validation_enabled(False), pyro.poutine.block():
             yield
     except UnsupportedModel as error:
@@ -31,20 +39,49 @@ def running_models() -> Iterator[None]:
 
 
 class ModelTarget(Target):
-    """Sub-sampling gets a control variate: the same batch's error at an anchor is taken off."""
+    """The negative log joint density of a model, less the sites that proxes replace.
+
+    If the model has one sub-sampled plate, its gradient uses the control variate of Baker,
+    Fearnhead, Fox and Nemeth (2019), "Control variates for stochastic gradient MCMC":
+
+        g(x) = grad U_batch(x) - grad U_batch(anchor) + grad U(anchor)
+
+    Args:
+        model: A Pyro model, which is called with `args` and `kwargs`.
+        terms: More terms, by site, in unconstrained space.
+        initial_params: Unconstrained values of some sites, at which every chain starts.
+    """
 
     is_traceable = True
 
-    def __init__(self, model: Callable[..., Any], args: Any, kwargs: Any) -> None:
-        self.sites = ModelSites(functools.partial(model, *args, **kwargs))
-        super().__init__(self._potential, self.sites.terms)
-        self.kinked = self.sites.kinked
-        self.given: Sites = {}  # unconstrained values at which every chain starts
-        self._valid: Sites | None = None
-        self._batches = self.sites.batches
-        self._anchor: tuple[Sites, dict[str, Any]] | None = None
+    def __init__(
+        self,
+        model: Callable[..., object],
+        args: Sequence[object],
+        kwargs: Mapping[str, object],
+        terms: SiteTerms | None = None,
+        initial_params: Sites | None = None,
+    ) -> None:
+        self.sites = sites = ModelSites(functools.partial(model, *args, **kwargs))
+        extra = checked_terms(terms, sites.start)
+        super().__init__(self._potential, {n: own + extra[n] for n, own in sites.terms.items()})
+        self.kinked = sites.kinked
+        self._initial_params = initial_params or {}
+        self._check_initial_params()
+        self._valid_start: Sites | None = None
+        self._batches = sites.batches
+        self._anchor: _Anchor | None = None
 
-    def describe(self) -> dict[str, Any]:
+    def _check_initial_params(self) -> None:
+        for name, value in self._initial_params.items():
+            if value.shape != self.sites.shapes.get(name):
+                shapes = {site: list(shape) for site, shape in self.sites.shapes.items()}
+                raise ValueError(
+                    f"initial_params has {name!r} of shape {list(value.shape)}, but the "
+                    f"unconstrained sites are {shapes}"
+                )
+
+    def describe(self) -> Info:
         return {"sites": self.sites.handling, "missing_plates": self.sites.missing_plates}
 
     def _potential(self, values: Sites) -> Tensor:
@@ -72,17 +109,21 @@ class ModelTarget(Target):
         return super().randomness_in_loss(x)
 
     def starts(self, count: int) -> Sites:
-        """Random values at which the potential and its gradient are finite."""
-        if self._valid is None:
-            self._valid = find_valid_start(self.sites, self._potential, self.given)
-        if count == 1 or len(self.given) == len(self._valid):
-            return {name: x.expand(count, *x.shape).clone() for name, x in self._valid.items()}
-        return dispersed_starts(self._valid, count, self.evaluate, self.given)
+        """`count` random points at which the potential and its gradient are finite."""
+        if self._valid_start is None:
+            self._valid_start = find_valid_start(self.sites, self._potential, self._initial_params)
+        if count == 1 or len(self._initial_params) == len(self._valid_start):
+            return {
+                name: x.expand(count, *x.shape).clone() for name, x in self._valid_start.items()
+            }
+        return dispersed_starts(self._valid_start, count, self.evaluate, self._initial_params)
 
     def constrain(self, x: Sites) -> Sites:
         sites = self.sites
         if not sites.dynamic_supports:
-            return {name: move(x[name]).detach() for name, move in sites.transforms.items()}
+            return {
+                name: transform(x[name]).detach() for name, transform in sites.transforms.items()
+            }
 
         def constrained(values: Sites) -> Sites:
             with Replay(self._batches | values, branch=sites.branches[0]) as replay:
@@ -91,7 +132,7 @@ class ModelTarget(Target):
 
         return self.map(constrained, x, self.vectorised)
 
-    def gradient(self, x: Sites) -> dict[str, Tensor | None]:
+    def gradient(self, x: Sites) -> Gradients:
         device = next(iter(x.values())).device
         self._batches = {  # with replacement: a permutation would cost as much as the full data
             name: torch.randint(size, (batch,), device=device)
@@ -104,28 +145,30 @@ class ModelTarget(Target):
         return {n: g if g is None else g[:-1] - g[-1] + exact[n] for n, g in grads.items()}
 
     def recentre(self, x: Sites) -> None:
+        """Move the anchor of the control variate to the mean of the chains."""
         if len(self.sites.subsampled) == 1 and not self._is_random_beyond_its_batch(x):
             anchor = {name: value.mean(0, keepdim=True) for name, value in x.items()}
             exact = self._full_gradient(anchor)
             if all(grad is None or grad.isfinite().all() for grad in exact.values()):
-                self._anchor = anchor, exact
+                self._anchor = _Anchor(anchor, dense(exact, anchor))
 
     def _is_random_beyond_its_batch(self, x: Sites) -> bool:
-        """If so, the anchor's gradient would be one noisy draw, whose error never averages out."""
+        """Whether the potential is random on a fixed batch. An anchor would then add a bias."""
         one = {name: value[0] for name, value in x.items()}
         return not torch.equal(self._potential(one), self._potential(one))
 
-    def _full_gradient(self, at: Sites) -> dict[str, Tensor | None]:
-        """As a weighted sum over batches, since the plate insists on its batch size."""
+    def _full_gradient(self, at: Sites) -> Gradients:
+        """The full-data gradient, as a weighted sum over batches: a plate's batch size is fixed."""
         [(plate, (size, batch))] = self.sites.subsampled.items()
         device = next(iter(at.values())).device
-        # Row 0 fills up the last batch; one more batch of row 0 alone takes that back.
-        filler = -size % batch
-        rows = torch.arange(size + filler + batch, device=device)
+        # The last batch is padded with row 0. An extra batch of row 0, with a negative weight,
+        # cancels the padding.
+        padding = -size % batch
+        rows = torch.arange(size + padding + batch, device=device)
         batches = rows.where(rows < size, 0).view(-1, batch)
         weights = torch.full((len(batches),), batch / size, device=device)
-        weights[-1] = -filler / size
-        total: dict[str, Any] = {}
+        weights[-1] = -padding / size
+        total: Sites = {}
         group = max(1, _ROWS_AT_ONCE // batch)
         for indices, shares in zip(batches.split(group), weights.split(group), strict=True):
             values = {name: x.expand(len(indices), *x.shape[1:]) for name, x in at.items()}

@@ -1,4 +1,4 @@
-"""Vectorised chains of a Pyro model."""
+"""`sample`: vectorised chains of a Pyro model."""
 
 import dataclasses
 import inspect
@@ -19,13 +19,13 @@ _OPTIONS = frozenset(field.name for field in dataclasses.fields(Options))
 
 
 class _Default(int):
-    """Tells a seed that was left out from the same one given."""
+    """Distinguishes the default seed from the same number passed explicitly."""
 
 
-_SEED = _Default(0)
+_DEFAULT_SEED = _Default(0)
 
 
-def _open_arguments(model: Callable[..., Any], args: tuple[Any, ...]) -> set[str]:
+def _unfilled_arguments(model: Callable[..., object], args: tuple[object, ...]) -> set[str]:
     """The model's named arguments that `args` leaves unfilled."""
     try:
         signature = inspect.signature(
@@ -38,34 +38,68 @@ def _open_arguments(model: Callable[..., Any], args: tuple[Any, ...]) -> set[str
 
 
 def sample(
-    model: Callable[..., Any],
+    model: Callable[..., object],
     /,
-    *args: Any,
-    seed: int | None = _SEED,
-    model_kwargs: Mapping[str, Any] | None = None,
+    *args: object,
+    seed: int | None = _DEFAULT_SEED,
+    model_kwargs: Mapping[str, object] | None = None,
     **kwargs: Any,
 ) -> Posterior:
     """Sample the latent sites of `model(*args, **model_kwargs)` with many chains at once.
 
-    Takes the keywords of `torch_spla.sample` from `num_samples` on; any other keyword goes to the
-    model. `posterior.info["sites"]` says how each site and each factor was handled.
+    The latents are mapped to unconstrained space, z -> T(z), and the chains run as in
+    `torch_spla.sample`, which gives the updates, on the potential
+
+        U(z) = -log p(T(z), data) - log |det T'(z)|.
+
+    Discrete latents are summed out by enumeration. Laplace priors and the terms of `factor` are
+    handled by their prox where possible. A sub-sampled plate gives mini-batch gradients.
+
+    Args:
+        model: A Pyro model.
+        *args: The model's positional arguments.
+        seed: Also fixes what the model draws with torch. None takes one from torch's generator.
+        model_kwargs: The model's keyword arguments. Use it for names that the sampler also takes.
+        **kwargs: The keywords of `torch_spla.sample` from `num_samples` on. Any other keyword goes
+            to the model.
+
+    Returns:
+        The posterior of the continuous latents, in their constrained space. Its `info["sites"]`
+        says how each site and each factor was handled.
+
+    Raises:
+        TypeError: If `model` is not callable, or a keyword is given twice.
+        ValueError: If an option is invalid, the model or its data cannot be sampled, or no valid
+            starting point is found.
+
+    Example:
+        >>> import pyro, pyro.distributions as dist, torch
+        >>> from torch_spla.pyro import sample
+        >>> def model(y):
+        ...     mean = pyro.sample("mean", dist.Laplace(0.0, 1.0))
+        ...     pyro.sample("y", dist.Normal(mean, 0.5), obs=y)
+        >>> posterior = sample(model, torch.tensor(3.25), progress=False)
+        >>> round(float(posterior.mean["mean"]))
+        3
+        >>> posterior.info["sites"]
+        {'mean': 'prox of its Laplace prior'}
     """
     if not callable(model):
         raise TypeError(f"model must be callable, got {model!r}")
     if model_kwargs is not None and not isinstance(model_kwargs, Mapping):
         raise TypeError(f"model_kwargs must be a dict, got {type(model_kwargs).__name__}")
-    ours = {name: kwargs.pop(name) for name in _OPTIONS & set(kwargs)}
+    option_values = {name: kwargs.pop(name) for name in _OPTIONS & set(kwargs)}
     if twice := set(kwargs) & set(model_kwargs or {}):
         raise TypeError(f"{min(twice)!r} is given both as a keyword and in model_kwargs")
     kwargs |= model_kwargs or {}
-    taken = {*ours, *([] if seed is _SEED else ["seed"])}
-    for name in sorted(taken & _open_arguments(model, args) - set(kwargs)):
+    consumed = {*option_values, *([] if seed is _DEFAULT_SEED else ["seed"])}
+    for name in sorted(consumed & _unfilled_arguments(model, args) - set(kwargs)):
         warnings.warn(
             f"{name}= is an option of the sampler, so the model's argument of that name does not "
             f"get it. For the model, write model_kwargs={{{name!r}: ...}}.",
             stacklevel=2,
         )
-    options, seed = Options(**ours), arguments.seed(0 if seed is _SEED else seed)
+    options, seed = Options(**option_values), arguments.seed(0 if seed is _DEFAULT_SEED else seed)
     tensors = [value for value in (*args, *kwargs.values()) if isinstance(value, torch.Tensor)]
     device = tensors[0].device if tensors else torch.get_default_device()
     with seeded(seed, device), running_models():

@@ -28,14 +28,14 @@ class Map:
         return torch.from_numpy(self.edges), torch.tensor(self.y)
 
     def errors(self, mean, sd):
-        """Of a vector that holds the sites in order: x's two errors, then the worst of the rest."""
+        """The errors of x's mean and sd, then the worst of the other sites', given in order."""
         exact_mean, exact_sd = np.concatenate([*self.reference.values()], axis=1)
         n = len(self.y)
-        found = errors(mean[:n], sd[:n], exact_mean[:n], exact_sd[:n])
+        x_errors = errors(mean[:n], sd[:n], exact_mean[:n], exact_sd[:n])
         if len(mean) == n:
-            return found
+            return x_errors
         off, wide = abs(mean - exact_mean) / exact_sd, abs(sd / exact_sd - 1)
-        return *found, float(off[n:].max()), float(wide[n:].max())
+        return *x_errors, float(off[n:].max()), float(wide[n:].max())
 
     def score(self, posterior):
         mean, sd = (

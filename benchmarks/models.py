@@ -236,11 +236,11 @@ def _derived_sites(samples, data):
 def columns(samples, labels, data=None):
     """`[draws, labels]` for labels such as `beta[1]`, which count from one."""
     samples = samples | _derived_sites(samples, data)
-    found = []
+    columns = []
     for label in labels:
         name, _, index = label.rstrip("]").partition("[")
-        found.append(samples[name][:, int(index) - 1] if index else samples[name])
-    return torch.stack(found, 1).double()
+        columns.append(samples[name][:, int(index) - 1] if index else samples[name])
+    return torch.stack(columns, 1).double()
 
 
 def posteriordb_errors(samples, summary, data=None):

@@ -116,8 +116,8 @@ def theirs(path):
     torch.set_num_threads(1)
     splits = [_split(path, index) for index in range(SPLITS)]
     *given, y, unit = map(torch.stack, zip(*splits, strict=True))
-    found = zip(_ensembles(*given), y, unit, strict=True)
-    scores = [_score(*outputs, *rest) for outputs, *rest in found]
+    splits = zip(_ensembles(*given), y, unit, strict=True)
+    scores = [_score(*outputs, *rest) for outputs, *rest in splits]
     began = time.perf_counter()
     _ensembles(*(part[:1] for part in given))
     return scores, time.perf_counter() - began

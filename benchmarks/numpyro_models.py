@@ -158,7 +158,7 @@ MODELS = {
 
 
 def load(name, data):
-    """The twin of a Pyro model, and that model's data as JAX arrays."""
+    """The NumPyro version of a Pyro model, and that model's data as JAX arrays."""
     arrays = {key: jnp.asarray(value.numpy()) for key, value in data.items()}
     if "k" in arrays:
         arrays["k"] = arrays["k"].astype(int)

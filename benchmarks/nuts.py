@@ -1,4 +1,4 @@
-"""NumPyro's NUTS: as a user calls it, and compiled ahead so that the clock sees no compiling."""
+"""NumPyro's NUTS: as a user calls it, and compiled ahead so that compiling is not timed."""
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ def compiled(model, data, dense):
         return jax.vmap(kernel.postprocess_fn((data,), {}))(kept)
 
     program = jax.jit(chain).lower(jax.random.key(0), 1).compile()
-    # The length is an argument, so that one step pays for what a first execution sets up.
+    # The length is an argument, so that a run of one step can absorb the first call's set-up.
     jax.block_until_ready(program(jax.random.key(0), 1))
     return lambda seed: _one_chain(
         jax.block_until_ready(program(jax.random.key(seed), WARMUP + DRAWS))

@@ -22,12 +22,12 @@ def main(folder, lam, rank, ranks):
     y = torch.randn(int(edges.max()) + 1, generator=torch.Generator().manual_seed(0))
     began = time.perf_counter()
     posterior = trend_filter(edges, y, 1.0, lam, progress=False, **options)
-    seconds, found = time.perf_counter() - began, posterior.diagnostics()["x"]
+    seconds, diagnostics = time.perf_counter() - began, posterior.diagnostics()["x"]
     # Not `ru_maxrss`, which starts from the parent's.
     peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
-    report = {"seconds": seconds, "peak": peak, "bias": float(found["bias"].nanmean())}
+    report = {"seconds": seconds, "peak": peak, "bias": float(diagnostics["bias"].nanmean())}
     report["steps"] = posterior.info["steps"] + posterior.info["warmup_steps"]
-    print(json.dumps(report | {"mean_error": float((1 / found["ess"]).mean().sqrt())}))
+    print(json.dumps(report | {"mean_error": float((1 / diagnostics["ess"]).mean().sqrt())}))
 
 
 if __name__ == "__main__":

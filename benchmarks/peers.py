@@ -46,7 +46,7 @@ class MetropolisWithinGibbs:
     def __init__(self, problem):
         model = getattr(problem, "model", None) or {"sigma": problem.sigma, "lam": problem.lam}
         self.sampler = Gibbs(problem.edges, problem.y, **model)
-        self.sampler.tune(400, np.random.default_rng(0))  # off the clock
+        self.sampler.tune(400, np.random.default_rng(0))  # not timed
         self.random = np.r_[tuple(self.sampler.sites.values())]
         self.start = self.sampler.start[self.random]
         self.sweeps = max(4, 50_000 // len(problem.y))

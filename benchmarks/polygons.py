@@ -16,7 +16,7 @@ from .report import duration, table
 
 
 def _write_map(path, count):
-    """A wall of bricks, so that each has six neighbours and shares no corner with four of them."""
+    """Rectangles in offset rows: each has six neighbours, and shares no corner with four."""
     rng, (row, column) = np.random.default_rng(0), np.divmod(np.arange(count), int(count**0.5))
     left, people = column + row % 2 / 2, rng.integers(200, 5000, count)
     risk = 0.01 * np.exp(np.sin(6 * row / row.max()) / 2 + 0.5 * (column > column.max() / 2))

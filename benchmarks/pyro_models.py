@@ -70,7 +70,7 @@ def _compiled_nuts(twin, dense):
 
 
 def _warm_up():
-    """What either library does once in a process should not fall on the first model."""
+    """Runs each library once, so that the first model is not charged for start-up costs."""
 
     def tiny(library, y):
         x = library.sample("x", library.distributions.Normal(0 * y, 1))
@@ -93,8 +93,8 @@ def _judge(name, data, folder, ours, theirs):
     if name != "lasso" or not folder:
         return []
     errors = [models.lasso_errors(run.draws["beta"].flatten(0, 1), folder) for run in ours]
-    for run, found in zip(ours, errors, strict=True):
-        run.right &= bool(np.less_equal(found, scoring.PUBLISHED_TOLERANCES).all())
+    for run, error in zip(ours, errors, strict=True):
+        run.right &= bool(np.less_equal(error, scoring.PUBLISHED_TOLERANCES).all())
     return [f"Park and Casella {_worst(errors)}"]
 
 
@@ -110,7 +110,7 @@ def _rate(runs):
 
 
 def _lead(ratio, we_are_right, nuts_is_right):
-    """A wrong NUTS loses, but by no more than was measured: infinity would swamp the mean."""
+    """An inaccurate NUTS run loses by a finite ratio, as infinity would swamp the mean."""
     return 0.0 if not we_are_right else ratio if nuts_is_right else max(ratio, 1.0)
 
 
@@ -162,9 +162,9 @@ def _means(ratios):
         "speed of a first call, compiling included",
     )
     rows = []
-    for comparison, found in zip(comparisons, zip(*ratios.values(), strict=True), strict=True):
-        least, name = min(zip(found, ratios, strict=True))
-        mean = math.prod(found) ** (1 / len(found))
+    for comparison, column in zip(comparisons, zip(*ratios.values(), strict=True), strict=True):
+        least, name = min(zip(column, ratios, strict=True))
+        mean = math.prod(column) ** (1 / len(column))
         rows.append([comparison, f"{figure(mean)}×", f"{figure(least)}× ({name})"])
     return table([f"over {len(ratios)} of the race's ten models", "geometric mean", "least"], rows)
 
@@ -179,9 +179,9 @@ def run(options):
     with jax.enable_x64(True):  # the other benchmarks are in float32
         _warm_up()
         for name in dict.fromkeys(options.models or known):
-            row, found = _race(name, options.data)
+            row, model_ratios = _race(name, options.data)
             print(table(HEADER, [row]).splitlines()[-1], flush=True)
             rows.append(row)
             if name in models.RACE:
-                ratios[name] = found
+                ratios[name] = model_ratios
     return table(HEADER, rows) + (f"\n\n{_means(ratios)}" if ratios else "")

@@ -12,7 +12,7 @@ from torch_spla import EdgeTV, sample, trend_filter
 from .problems import LIMITS
 
 SEEDS = (0, 1, 2)
-_FAR = 1.2  # times an error's limit, which takes nearly half as long again
+_FAR = 1.2  # an error this many times its limit needs about 44% more time
 
 
 class Result(NamedTuple):
@@ -21,7 +21,7 @@ class Result(NamedTuple):
 
     @property
     def right(self):
-        """If not, `seconds` is only a lower bound."""
+        """Whether the errors are within their limits. If not, `seconds` is a lower bound."""
         return shortfall(self.errors) <= 1
 
 
@@ -63,14 +63,14 @@ def _run_for(chain, seconds):
 
 
 def _best_errors(problem, totals, start):
-    """The reference tells a peer how much to discard, and when to stop. We get no such help."""
-    found = []
+    """A peer's errors at its best burn-in, chosen with the reference. Ours gets no such help."""
+    errors = []
     for share in (0, 0.05, 0.1, 0.2, 0.3, 0.5):
         dropped = max(i for i, total in enumerate(totals) if total[0] <= share * totals[-1][0])
         count, first, second = (a - b for a, b in zip(totals[-1], totals[dropped], strict=True))
         sd = np.sqrt(np.maximum(second / count - (first / count) ** 2, 0))
-        found.append(problem.errors(start + first / count, sd))
-    return min(found, key=shortfall)
+        errors.append(problem.errors(start + first / count, sd))
+    return min(errors, key=shortfall)
 
 
 def race(peer, problem, seed, cap):
@@ -90,7 +90,7 @@ def race(peer, problem, seed, cap):
 
 
 def median(run):
-    """The median over three seeds. Two that miss the cap settle it, or one that is far off."""
+    """The median over three seeds. Stops early if two miss the cap, or one is far off."""
     results = []
     for seed in SEEDS:
         results.append(run(seed))

@@ -8,12 +8,12 @@ def seconds_of_each(functions, repeats=15):
     """Median times. The calls alternate, so that a machine's changing speed cancels in a ratio."""
     times = [[] for _ in functions]
     for _ in range(repeats):
-        for function, found in zip(functions, times, strict=True):
-            function()  # the caches, and torch's spinning threads, are still the other function's
+        for function, seconds in zip(functions, times, strict=True):
+            function()  # untimed: the other function has left the caches and threads cold
             began = time.perf_counter()
             function()
-            found.append(time.perf_counter() - began)
-    return [statistics.median(found) for found in times]
+            seconds.append(time.perf_counter() - began)
+    return [statistics.median(seconds) for seconds in times]
 
 
 def seconds_per_call(function, repeats=15):

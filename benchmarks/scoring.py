@@ -25,7 +25,7 @@ class Reference(NamedTuple):
 
 
 def _by_arviz(statistic, values, method):
-    with warnings.catch_warnings():  # it takes many short chains for a mistake
+    with warnings.catch_warnings():  # ArviZ warns if there are more chains than draws
         warnings.simplefilter("ignore")
         return statistic(arviz.convert_to_dataset(values), method=method)["x"].to_numpy()
 

@@ -40,7 +40,7 @@ def _sgld_finalists(problem, cap):
     centre = trials[0][1].step_size
     for share, chains in ((0.7, 1), (1.4, 1), (1, 8), (0.7, 8)):
         attempt(share * centre, chains)
-    # One trial can be right by luck, so each of the best that were gets the three seeds.
+    # One trial can pass by luck, so the best settings that passed are run with three seeds.
     return [trial[1:] for trial in trials[:2] if trial[0].right or trial is trials[0]]
 
 
@@ -81,7 +81,7 @@ def _plot(measured):
     picture = Figure(figsize=(9, 3.6), layout="constrained")
     axes = picture.subplots()
     for index, name in enumerate(next(iter(measured.values()))[0]):
-        results = [found[name] for found, _ in measured.values()]
+        results = [by_sampler[name] for by_sampler, _ in measured.values()]
         places, seconds = (
             np.arange(len(results)) + 0.14 * (index - 2.5),
             [r.seconds for r in results],

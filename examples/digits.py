@@ -39,7 +39,7 @@ def posterior_average(training, x, steps):
 
 
 def ensemble(training, x, steps):
-    """The same prior as weight decay, and as many gradients."""
+    """Trains with the prior as weight decay, for as many gradients as the sampler takes."""
     torch.manual_seed(0)
     total = 0
     for _ in range(MEMBERS):

@@ -50,7 +50,7 @@ def run(method, lr, steps, chains, seed=0):
 
 
 def kl_from_laplace(draws):
-    """Energy less entropy, the entropy being that of a histogram."""
+    """The mean energy minus the entropy, which is estimated from a histogram."""
     counts, edges = np.histogram(draws, bins="fd")
     shares = counts[counts > 0] / draws.size
     return np.abs(draws).mean() + math.log(2) + shares @ np.log(shares / (edges[1] - edges[0]))

@@ -59,7 +59,7 @@ def entropy(points):
 
 
 def reference(problem, sweeps):
-    """Each node's mean and sd from two Gibbs runs, and the errors of that from their distance."""
+    """Each node's mean and sd from two Gibbs runs, with errors from the runs' difference."""
     given = (problem.edges.numpy(), problem.y.numpy(), VARIANCE**0.5, problem.lam)
     first, second = (exact_moments(*given, sweeps=sweeps, seed=seed) for seed in (0, 1))
     variance = (first[1] ** 2 + second[1] ** 2) / 2 + (first[0] - second[0]) ** 2 / 4
@@ -82,7 +82,7 @@ def run(problem, method, lr, seconds, exact):
         sums, count = torch.zeros(2, *x.shape, dtype=torch.float64), 0
         while spent < until:
             key = Key(problem.seed, steps, 0)
-            replaced = generator.random(CHAINS) * (steps + 1) < 1  # a reservoir of one
+            replaced = generator.random(CHAINS) * (steps + 1) < 1  # reservoir sampling
             if replaced.any():
                 before = integrators.before_prox(x, (x - problem.y) / VARIANCE, rule, key)
                 drawn[replaced] = before[replaced]

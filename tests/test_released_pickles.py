@@ -1,5 +1,6 @@
-"""What a release pickled loads, and behaves as it did. The cases are in `data/pickled.py`."""
+"""What a release stored loads, and behaves as it did. See `data/pickled.py` and `stored.py`."""
 
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -8,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.data import pickled
+from tests.data import pickled, stored
 
 DATA = Path(__file__).parent / "data"
 
@@ -59,6 +60,12 @@ def test_a_released_pickle_behaves_as_it_did(release, name, way, tmp_path, monke
     unpack(release, name, tmp_path)
     monkeypatch.chdir(tmp_path)
     assert_same(pickled.outcome(name, way), torch.load(f"{name}.expected")[way])
+
+
+@pytest.mark.parametrize("name", stored.USES)
+def test_a_released_file_behaves_as_it_did(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(DATA / "release_0_2" / "stored", tmp_path / "stored"))
+    assert_same(stored.outcome(name), torch.load("expected.pt")[name])
 
 
 def test_release_0_2_recorded_every_case():

@@ -1,5 +1,8 @@
-"""Programs and checkpoints of release 0.1 go on working. Their files are never edited."""
+"""Programs and checkpoints of each release go on working. Their files are never edited."""
 
+import ast
+import json
+import pkgutil
 import re
 from pathlib import Path
 
@@ -8,15 +11,27 @@ import torch
 
 from torch_spla import L1, EdgeTV, SamplingWarning, SPLASampler
 
-RELEASE = Path(__file__).parent / "data" / "release_0_1"
+DATA = Path(__file__).parent / "data"
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = ["README", "files", "formats", "graphs", "paper", "pyro", "terms", "training", "tuning"]
+NAMES = json.loads((DATA / "release_0_2" / "names.json").read_text(encoding="utf-8"))
 
 
-@pytest.mark.parametrize("page", PAGES)
-def test_the_released_code_blocks_run(page, tmp_path, monkeypatch):
+def pages(release):
+    files = sorted((DATA / release).glob("*.txt"))
+    return {file.stem: BLOCK.findall(file.read_text(encoding="utf-8")) for file in files}
+
+
+FIRST, SECOND = pages("release_0_1"), pages("release_0_2")
+PROGRAMS = [pytest.param(page, blocks, id=f"0.1-{page}") for page, blocks in FIRST.items()] + [
+    pytest.param(page, blocks, id=f"0.2-{page}", marks=pytest.mark.slow)
+    for page, blocks in SECOND.items()
+    if blocks != FIRST.get(page)
+]
+
+
+@pytest.mark.parametrize(("page", "blocks"), PROGRAMS)
+def test_the_released_code_blocks_run(page, blocks, tmp_path, monkeypatch):
     """A page's blocks build on one another. Each of the README's stands alone."""
-    blocks = BLOCK.findall((RELEASE / f"{page}.txt").read_text(encoding="utf-8"))
     assert blocks
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -27,6 +42,20 @@ def test_the_released_code_blocks_run(page, tmp_path, monkeypatch):
                 exec(block, names)
         else:
             exec(block, names)
+
+
+def test_what_the_released_code_blocks_import_is_still_there():
+    for blocks in [*FIRST.values(), *SECOND.values()]:
+        for node in ast.walk(ast.parse("\n".join(blocks))):
+            if isinstance(node, ast.Import | ast.ImportFrom) and "torch_spla" in ast.unparse(node):
+                exec(ast.unparse(node), {})
+
+
+@pytest.mark.parametrize("owner", NAMES)
+def test_every_released_name_is_still_there(owner):
+    """`owner` is a module or a class."""
+    resolved = pkgutil.resolve_name(owner)
+    assert [name for name in NAMES[owner] if not hasattr(resolved, name)] == []
 
 
 def build(momentum, seed):
@@ -45,7 +74,7 @@ def run(x, sampler, steps):
 
 @pytest.mark.parametrize("momentum", [None, 0.8])
 def test_a_released_checkpoint_continues_as_it_would_have(backend, momentum):
-    saved = torch.load(RELEASE / "checkpoints.pt")[backend][momentum]
+    saved = torch.load(DATA / "release_0_1" / "checkpoints.pt")[backend][momentum]
     x, sampler = build(momentum, seed=99)
     x.data.copy_(saved["x"])
     sampler.load_state_dict(saved["sampler"])

@@ -9,6 +9,7 @@ import torch
 
 from benchmarks.problems import grid_edges
 from tests.adaptation.test_auto_lr import assert_the_kernel_is_the_general_step
+from tests.devices.pretend_device import DEVICE, pretending
 from tests.kernels.test_trend_kernels import (
     MODELS,
     assert_an_unknown_likelihood_is_refused,
@@ -16,7 +17,6 @@ from tests.kernels.test_trend_kernels import (
     assert_scales_follow_their_laws,
     chains_of,
 )
-from tests.pretend_device import DEVICE, pretending
 from tests.reference.gibbs import errors, exact_moments
 from torch_spla import (
     L1,

@@ -1,6 +1,6 @@
-"""The models of `trend_filter` by single-site Metropolis within Gibbs, which has no step bias.
+"""The models of `trend_filter` by single-site Metropolis within Gibbs, which has no step-size bias.
 
-It shares no code with the library: it is the tests' reference, and a peer in the races.
+It shares no code with the library: it is the tests' reference, and a peer in the benchmarks.
 """
 
 from collections import namedtuple
@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 GAUSSIAN, POISSON, BINOMIAL = range(3)
 _KINDS = {"gaussian": GAUSSIAN, "poisson": POISSON, "binomial": BINOMIAL}
-_ACCEPTED = 0.3  # the best rate for a proposal with two humps
+_TARGET_ACCEPTANCE = 0.3  # the best rate for a bimodal proposal
 _compiled = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 
 # `size` is a precision, an exposure or a number of trials, and 0 where y is unobserved.
@@ -70,13 +70,13 @@ def _sweep(data, penalty, state, bits, rate):
             for k in range(starts[v], starts[v + 1]):
                 rows[indices[k]] += step * values[k]
         if rate:
-            widths[v] *= 1 + rate * (accepted - _ACCEPTED)
+            widths[v] *= 1 + rate * (accepted - _TARGET_ACCEPTANCE)
     return bits
 
 
 @_compiled
 def _move_beta(data, penalty, state, bits, rate):
-    """Each coefficient alone, then against x, which leaves the likelihood as it is."""
+    """Updates each coefficient alone, then jointly with x so that the likelihood is unchanged."""
     x, beta, scales, rows, linear, losses, widths = state
     proposed = np.empty_like(x)
     for j in range(beta.size):
@@ -86,7 +86,7 @@ def _move_beta(data, penalty, state, bits, rate):
         for v in range(x.size):
             proposed[v] = _loss(data.kind, data.y[v], data.size[v], x[v] + linear[v] + step * z[v])
         accepted = (proposed - losses).sum() / scales[1] ** 2 < -np.log(uniform)
-        widths[slot] *= 1 + rate * (accepted - _ACCEPTED)
+        widths[slot] *= 1 + rate * (accepted - _TARGET_ACCEPTANCE)
         if accepted:
             beta[j] += step
             linear += step * z
@@ -95,7 +95,7 @@ def _move_beta(data, penalty, state, bits, rate):
         step *= widths[slot + 1]
         moved = rows - step * penalty.rows_of_z[j]
         accepted = scales[0] * (np.abs(moved).sum() - np.abs(rows).sum()) < -np.log(uniform)
-        widths[slot + 1] *= 1 + rate * (accepted - _ACCEPTED)
+        widths[slot + 1] *= 1 + rate * (accepted - _TARGET_ACCEPTANCE)
         if accepted:
             beta[j] += step
             linear += step * z
@@ -111,10 +111,10 @@ def _move_sigma(data, state, prior, bits, rate):
         bits, step, uniform = _draw(bits)
         old = np.log(state.scales[1])
         new = old + step * state.widths[slot]
-        rise = loss * (np.exp(-2 * new) - np.exp(-2 * old)) + count * (new - old)
-        rise += ((new - prior[0]) ** 2 - (old - prior[0]) ** 2) / (2 * prior[1] ** 2)
-        accepted = rise < -np.log(uniform)
-        state.widths[slot] *= 1 + rate * (accepted - _ACCEPTED)
+        energy_change = loss * (np.exp(-2 * new) - np.exp(-2 * old)) + count * (new - old)
+        energy_change += ((new - prior[0]) ** 2 - (old - prior[0]) ** 2) / (2 * prior[1] ** 2)
+        accepted = energy_change < -np.log(uniform)
+        state.widths[slot] *= 1 + rate * (accepted - _TARGET_ACCEPTANCE)
         if accepted:
             state.scales[1] = np.exp(new)
     return bits
@@ -122,7 +122,7 @@ def _move_sigma(data, state, prior, bits, rate):
 
 @_compiled
 def _advance(data, penalty, ends, weight, gamma, lognormal, state, start, sweeps, rate, seed):
-    """The sums of `(x, beta, lam, sigma) - start`, and of its square. `rate` tunes the widths."""
+    """The sums of `(x, beta, lam, sigma) - start`, and of its square. `rate` adapts the widths."""
     np.random.seed(seed)
     bits = np.uint64(np.random.randint(0, 2**62))
     x, beta, scales, rows, linear, losses, _ = state
@@ -207,7 +207,7 @@ class Gibbs:
         }
 
     def new_state(self):
-        """At the data, with the widths of the last `tune`."""
+        """A state at the data, with the proposal widths of the last `tune`."""
         x, beta, scales = np.split(self.start.copy(), [self.sites["x"].stop, -2])
         linear, losses = np.zeros((2, x.size))
         return _State(x, beta, scales, self.operator @ x, linear, losses, self.widths.copy())

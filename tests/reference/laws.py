@@ -1,4 +1,4 @@
-"""Exact answers, and a way to run many copies of a small problem as one tensor."""
+"""Moments by quadrature, and a way to run many copies of a small problem as one tensor."""
 
 import numpy as np
 import torch

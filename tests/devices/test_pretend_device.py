@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 import torch_spla as spla
-from tests.pretend_device import DEVICE, pretending
+from tests.devices.pretend_device import DEVICE, pretending
 from torch_spla.kernels.backend import uses_numba
 from torch_spla.pyro import SPLAKernel, factor, sample
 

@@ -26,6 +26,7 @@ MOVED = {
     "engine.options.Options": "run.options.Options",
     # Only an `SPLAKernel` that was pickled during a run holds these. It sets itself up again.
     "engine.*": _DISCARDED,
+    "terms.billiards.*": _DISCARDED,
     "terms.walls.*": _DISCARDED,
 }
 
@@ -35,6 +36,9 @@ class Discarded:
 
     def __new__(cls, *fields: object) -> "Discarded":
         return super().__new__(cls)  # a named tuple is pickled with its fields as arguments
+
+    def gradient(self) -> None:
+        """The unadjusted chains of release 0.2 pickled this method of their target, by name."""
 
 
 def _present_name(old: str) -> str | None:

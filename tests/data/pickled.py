@@ -15,6 +15,7 @@ import warnings
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pyro
@@ -498,6 +499,7 @@ def anonymous(member):
     return member
 
 
+@mock.patch.object(Path, "absolute", lambda path: path)  # so that folders of draws can be moved
 def record(archive):
     """Leaves out, and reports, what this release cannot make, pickle or use again."""
     warnings.simplefilter("ignore")

@@ -52,10 +52,6 @@ class Posterior:
         []
     """
 
-    # Defaults for pickles of release 0.1, which lack these two.
-    _nodes: Nodes = Nodes()
-    _run_problems: tuple[str, ...] = ()
-
     def __init__(
         self,
         draws: Mapping[str, Tensor],
@@ -77,6 +73,10 @@ class Posterior:
         else:
             self.num_chains, self.num_draws = next(iter(draws.values())).shape[:2]
         self.info = dict(info)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Pickles of release 0.1 lack these attributes."""
+        vars(self).update({"_nodes": Nodes(), "_run_problems": (), "_ranked": {}} | state)
 
     def __repr__(self) -> str:
         sites = ", ".join(f"{name}: {list(mean.shape)}" for name, mean in self.mean.items())

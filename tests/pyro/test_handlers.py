@@ -41,7 +41,7 @@ def assert_density(model, log_density, **shapes):
         assert {n: tuple(x.shape) for n, x in target.sites.start.items()} == (
             shapes or {"level": ()}
         )
-        target.probe(target.starts(1))
+        target.check_start(target.starts(1))
         x = target.starts(3)
         values, grads = target.evaluate(x)
     leaves = [x[name].clone().requires_grad_() for name in shapes or x]

@@ -1,7 +1,7 @@
 """A trend filtering problem, checked and put in standard units."""
 
 import copy
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -97,10 +97,8 @@ class TrendProblem:
             observations = self._gaussian(values, sigma, roots)
         self.data, self.offset, self.y, self.precision, _ = observations
         self.lam = None if strength is None else strength * self.unit  # None: not given
-        has_covariates = model.covariates is not None
-        self.covariates = (
-            standardised(model.covariates, observations, roots) if has_covariates else None
-        )
+        columns = model.covariates
+        self.covariates = None if columns is None else standardised(columns, observations, roots)
         self.observed = int(np.count_nonzero(self.precision))
         self.unsplit: TrendProblem | None = None  # the whole problem, for beta's proposal
 
@@ -150,7 +148,7 @@ class TrendProblem:
         edge_weight, strength = graph.edge_weight, None
         if self._register_scale("lam", lam):
             self.given["lam"] = arguments.weights("lam", lam).squeeze().tolist()
-            lam, edge_weight = weigh_by_graph(graph, lam, order)
+            lam, edge_weight = weigh_by_graph(graph, cast(ArrayLike, lam), order)
             strength = arguments.number("lam", lam)
         try:
             return distinct_edges(graph.edge_index, edge_weight, self.size)[0], strength

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 def _choose_part(problem: TrendProblem, group: "ProcessGroup | None") -> Part:
     edges = problem.differences.edges
-    if count_ranks(group) > 1:
+    if group is not None and count_ranks(group) > 1:
         return SharedPart(edges, problem.size, group, problem.device)
     return Part(problem.size, order_for_cache(edges, problem.size))
 

@@ -3,7 +3,8 @@
 import math
 import traceback
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import TypeVar
 
 import torch
@@ -12,10 +13,11 @@ from torch import Tensor
 from ..errors import PerformanceWarning
 from ..kernels.backend import uses_numba
 from ..terms.base import ProxTerm
+from ..tracing.compiled import Compiled
 from ..tracing.tape import Untraceable, users_line
 from .chains import Info, Sites, chains_innermost, require_scalar
 from .prox_steps import recognise_constraint
-from .traced_gradient import BatchedTracedGradient, TracedGradient
+from .traced_gradient import BatchedTracedGradient, BatchSource, TracedGradient
 
 Gradients = dict[str, Tensor | None]  # None stands for zeros
 Mapped = TypeVar("Mapped", Tensor, Sites)
@@ -38,18 +40,45 @@ def loop_chains(function: Callable[[Sites], Mapped], x: Sites) -> Mapped:
     return torch.stack(results)
 
 
+def differentiate(function: Callable[[Sites], Tensor], x: Sites) -> tuple[Tensor, Gradients]:
+    """The value of `function` at each chain, and its gradient."""
+    leaves = {name: value.detach().requires_grad_() for name, value in x.items()}
+    with torch.enable_grad():
+        values = function(leaves)
+        if not values.requires_grad:
+            return values, dict.fromkeys(leaves)
+        # autograd.grad, as backward would fill the `grad` of the user's other tensors.
+        grads = torch.autograd.grad(values.sum(), [*leaves.values()], allow_unused=True)
+    return values.detach(), dict(zip(leaves, grads, strict=True))
+
+
 class Target:
     """exp(-loss - terms) over named sites."""
 
     randomness = "different"  # each chain draws its own mini-batch, so chains stay independent
     is_traceable = False  # whatever its size; a small plain loss is called at every step
+    subsampled_rows = 0  # the size of the largest sub-sampled plate
 
     def __init__(self, loss: Callable[[Sites], Tensor] | None, terms: dict[str, list[ProxTerm]]):
         self.loss, self.terms, self.vectorised = loss, terms, True
         self.kinked: set[str] = set()  # sites in which the loss itself is known not to be smooth
         self.traced: TracedGradient | None = None
+        self.batches: BatchSource | None = None  # inputs of the loss besides the sites
         self._needs_rows = False  # each chain's elements side by side, as `view_as_complex` does
         self.path = "eager"  # how the gradient is evaluated, and why
+
+    @property
+    def compiled(self) -> Compiled | None:
+        """What maps `x[elements, chains]` to the loss and its gradient, with no other input."""
+        return None if self.traced is None else self.traced.compiled
+
+    @contextmanager
+    def holding_batches(self, rows: int) -> Iterator[None]:
+        """Inside, `evaluate` uses one fixed subset of about `rows` rows, scaled to all the data.
+
+        Only a target with sub-sampled plates has such rows. `gradient` still draws its batches.
+        """
+        yield
 
     def _scalar(self, x: Sites) -> Tensor:
         assert self.loss is not None
@@ -79,7 +108,7 @@ class Target:
         try:
             if self.is_traceable:
                 self.traced = TracedGradient(
-                    self._scalar, self._in_turn, x, num_chains, max_steps, progress
+                    self._scalar, self._in_turn, x, num_chains, max_steps, progress, self.batches
                 )
             elif self._is_large_and_plain(x):
                 many = {
@@ -132,23 +161,16 @@ class Target:
         return loop_chains(function, x)
 
     def _evaluate(self, x: Sites, vectorised: bool) -> tuple[Tensor, Gradients]:
-        """The loss and its gradient at each chain. Integers pass through."""
+        """The loss and its gradient at each chain."""
         if vectorised and self.traced is not None:
             return self.traced(x)
         return self._by_autograd(x, vectorised)
 
     def _by_autograd(self, x: Sites, vectorised: bool = True) -> tuple[Tensor, Gradients]:
-        leaves = {n: v.detach().requires_grad_() for n, v in x.items() if v.is_floating_point()}
         if self.loss is None:
             first = next(iter(x.values()))
-            return first.new_zeros(len(first)), dict.fromkeys(leaves)
-        with torch.enable_grad():
-            values = self.map(self._scalar, x | leaves, vectorised)
-            if not values.requires_grad:
-                return values, dict.fromkeys(leaves)
-            # autograd.grad, as backward would fill the `grad` of the user's other tensors.
-            grads = torch.autograd.grad(values.sum(), [*leaves.values()], allow_unused=True)
-        return values.detach(), dict(zip(leaves, grads, strict=True))
+            return first.new_zeros(len(first)), dict.fromkeys(x)
+        return differentiate(lambda leaves: self.map(self._scalar, leaves, vectorised), x)
 
     def evaluate(self, x: Sites, vectorised: bool = True) -> tuple[Tensor, Gradients]:
         """The loss and its gradient at each chain. Where the loss raises, that chain gets NaN."""

@@ -1,6 +1,7 @@
 """A loss and its gradient from a trace, compiled or replayed."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -19,10 +20,19 @@ _TOLERANCES = {torch.float64: 1e-5, torch.float32: 5e-3}  # relative; a Cholesky
 _OFFSETS = (0.03, 0.5)  # from the start to the test points: one likely to be valid, and one far
 
 
+class BatchSource(Protocol):
+    """The indices of mini-batches: inputs of a trace that all chains share."""
+
+    current: Sites
+
+    def draw(self) -> None: ...
+
+
 class TracedGradient:
     """A traced gradient, validated against eager evaluation at points that the trace has not seen.
 
-    `eager` evaluates chains one by one, with NaN where the loss raises.
+    `eager` evaluates chains one by one, with NaN where the loss raises. With `batches`, `loss`
+    takes their indices beside the sites, and `eager` uses the current ones.
     """
 
     def __init__(
@@ -33,12 +43,15 @@ class TracedGradient:
         num_chains: int,
         max_steps: int,
         progress: bool,
+        batches: BatchSource | None = None,
     ) -> None:
         """Raises `Untraceable` if there is none for the one chain `x`."""
         if not all(map(uses_numba, x.values())):
             raise Untraceable("only tensors of float32 or float64 on the CPU are traced")
-        tape = record(loss, {name: value[0].contiguous() for name, value in x.items()})
-        self._eager, self.layout = eager, Layout(x)
+        self._eager, self.layout, self._batches = eager, Layout(x), batches
+        tape = record(loss, {n: value[0].contiguous() for n, value in x.items()}, self._indices())
+        if batches is not None:
+            batches.draw()
         fresh = {
             name: torch.cat([value + offset * torch.randn_like(value) for offset in _OFFSETS])
             for name, value in x.items()
@@ -46,6 +59,8 @@ class TracedGradient:
         expected = eager(fresh)
         self.compiled: Compiled | None = None
         try:
+            if batches is not None:
+                raise NotCompiled("the indices of each mini-batch are inputs of the trace")
             self.compiled = Compiled(tape, num_chains, min(max_steps, _USUAL_GRADIENTS), progress)
             if not self._agrees(fresh, expected):
                 raise NotCompiled("the compiled code differs from the model")
@@ -53,6 +68,9 @@ class TracedGradient:
         except NotCompiled as why:
             self.compiled, self.description = None, f"traced: {why}"
             self._fall_back_on_replay(tape, fresh, expected)
+
+    def _indices(self) -> Sites:
+        return {} if self._batches is None else self._batches.current
 
     def _fall_back_on_replay(self, tape: Tape, fresh: Sites, expected: Evaluation) -> None:
         try:
@@ -65,7 +83,7 @@ class TracedGradient:
 
     def __call__(self, x: Sites) -> Evaluation:
         if self.compiled is None:
-            return self._replay(x)
+            return self._replay(x, self._indices())
         values, gradient = self.compiled(self.layout.join(x))
         return values, dict(self.layout.split(gradient))
 

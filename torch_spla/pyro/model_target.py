@@ -10,14 +10,13 @@ import torch
 from torch import Tensor
 
 from ..mcmc.chains import Info, Sites
-from ..mcmc.target import Gradients, Target, dense
+from ..mcmc.target import Gradients, Target, dense, differentiate
 from ..run.sampling import SiteTerms, checked_terms
+from .batches import LIMITS, Batches, Subset
 from .enumeration import marginal_log_joint
 from .replay import Replay, UnsupportedModel, conditional_site_error
 from .sites import ModelSites
 from .starts import dispersed_starts, find_valid_start
-
-_ROWS_AT_ONCE = 2**17  # of data, in one vectorised call for the full gradient
 
 
 class _Anchor(NamedTuple):
@@ -69,7 +68,11 @@ class ModelTarget(Target):
         self._initial_params = initial_params or {}
         self._check_initial_params()
         self._valid_start: Sites | None = None
-        self._batches = sites.batches
+        self._batches = Batches(sites.subsampled, sites.batches)
+        self.batches = self._batches if sites.subsampled else None
+        self.subsampled_rows = max((size for size, _ in sites.subsampled.values()), default=0)
+        self._held: Subset | None = None
+        self._maps_batches = True  # whether `vmap` can run the model on many batches at once
         self._anchor: _Anchor | None = None
 
     def _check_initial_params(self) -> None:
@@ -90,7 +93,7 @@ class ModelTarget(Target):
 
     def _log_joint(self, values: Sites, branch: Sites) -> Tensor:
         sites = self.sites
-        with Replay(self._batches | values, sites.hidden, branch) as replay:
+        with Replay(self._batches.current | values, sites.hidden, branch) as replay:
             sites.model()
         if missing := (sites.start.keys() | sites.hidden) - replay.sites.keys():
             raise conditional_site_error(min(missing))
@@ -126,29 +129,27 @@ class ModelTarget(Target):
             }
 
         def constrained(values: Sites) -> Sites:
-            with Replay(self._batches | values, branch=sites.branches[0]) as replay:
+            with Replay(self._batches.current | values, branch=sites.branches[0]) as replay:
                 sites.model()
             return {name: replay.sites[name]["value"].detach() for name in sites.transforms}
 
         return self.map(constrained, x, self.vectorised)
 
     def gradient(self, x: Sites) -> Gradients:
-        device = next(iter(x.values())).device
-        self._batches = {  # with replacement: a permutation would cost as much as the full data
-            name: torch.randint(size, (batch,), device=device)
-            for name, (size, batch) in self.sites.subsampled.items()
-        }
-        if self._anchor is None:
-            return super().gradient(x)
-        anchor, exact = self._anchor
-        grads = super().gradient({name: torch.cat([x[name], anchor[name]]) for name in x})
+        self._batches.draw()
+        with self._holding(None):
+            if self._anchor is None:
+                return super().gradient(x)
+            anchor, exact = self._anchor
+            grads = super().gradient({name: torch.cat([x[name], anchor[name]]) for name in x})
         return {n: g if g is None else g[:-1] - g[-1] + exact[n] for n, g in grads.items()}
 
     def recentre(self, x: Sites) -> None:
         """Move the anchor of the control variate to the mean of the chains."""
         if len(self.sites.subsampled) == 1 and not self._is_random_beyond_its_batch(x):
             anchor = {name: value.mean(0, keepdim=True) for name, value in x.items()}
-            exact = self._full_gradient(anchor)
+            with self.holding_batches(self.subsampled_rows):
+                exact = self.exact_gradient(anchor, self.vectorised)
             if all(grad is None or grad.isfinite().all() for grad in exact.values()):
                 self._anchor = _Anchor(anchor, dense(exact, anchor))
 
@@ -157,26 +158,64 @@ class ModelTarget(Target):
         one = {name: value[0] for name, value in x.items()}
         return not torch.equal(self._potential(one), self._potential(one))
 
-    def _full_gradient(self, at: Sites) -> Gradients:
-        """The full-data gradient, as a weighted sum over batches: a plate's batch size is fixed."""
-        [(plate, (size, batch))] = self.sites.subsampled.items()
-        device = next(iter(at.values())).device
-        # The last batch is padded with row 0. An extra batch of row 0, with a negative weight,
-        # cancels the padding.
-        padding = -size % batch
-        rows = torch.arange(size + padding + batch, device=device)
-        batches = rows.where(rows < size, 0).view(-1, batch)
-        weights = torch.full((len(batches),), batch / size, device=device)
-        weights[-1] = -padding / size
-        total: Sites = {}
-        group = max(1, _ROWS_AT_ONCE // batch)
-        for indices, shares in zip(batches.split(group), weights.split(group), strict=True):
-            values = {name: x.expand(len(indices), *x.shape[1:]) for name, x in at.items()}
+    @contextlib.contextmanager
+    def holding_batches(self, rows: int) -> Iterator[None]:
+        with self._holding(self._batches.subset(rows) if self.subsampled_rows else None):
+            yield
+
+    @contextlib.contextmanager
+    def _holding(self, subset: Subset | None) -> Iterator[None]:
+        before, self._held = self._held, subset
+        try:
+            yield
+        finally:
+            self._held = before
+
+    def _evaluate(self, x: Sites, vectorised: bool) -> tuple[Tensor, Gradients]:
+        if self._held is None:
+            return super()._evaluate(x, vectorised)
+        blocks = zip(*(value.split(LIMITS.chains) for value in x.values()), strict=True)
+        values, grads = zip(
+            *(self._sum(self._held, dict(zip(x, b, strict=True)), vectorised) for b in blocks),
+            strict=True,
+        )
+        return torch.cat(values), {name: torch.cat([part[name] for part in grads]) for name in x}
+
+    def _sum(self, subset: Subset, x: Sites, vectorised: bool) -> tuple[Tensor, Sites]:
+        """The potential and its gradient on a subset. On the CPU, the parts add in float64."""
+        first = next(iter(x.values()))
+        wide = torch.float64 if first.is_cpu else first.dtype
+        total = first.new_zeros(len(first), dtype=wide)
+        sums = {name: torch.zeros_like(value, dtype=wide) for name, value in x.items()}
+        for group in subset.groups(len(first)):
+            for values, grads in self._parts(group, x, wide, vectorised):
+                total += values
+                for name, grad in dense(grads, x).items():
+                    sums[name] += grad
+        return total, {name: grad.to(x[name].dtype) for name, grad in sums.items()}
+
+    def _parts(
+        self, group: Subset, x: Sites, dtype: torch.dtype, vectorised: bool
+    ) -> Iterator[tuple[Tensor, Gradients]]:
+        """Weighted potentials and gradients: one for the group, or else one for each batch."""
+        weights = torch.tensor(group.weights, dtype=dtype, device=next(iter(x.values())).device)
+
+        def evaluate(potential: Callable[[Sites], Tensor]) -> tuple[Tensor, Gradients]:
+            return differentiate(lambda leaves: self.map(potential, leaves, vectorised), x)
+
+        def on_group(values: Sites) -> Tensor:
+            each = torch.func.vmap(lambda rows: self._scalar(values | rows), randomness="different")
+            return (each(group.indices).to(dtype) * weights).sum()
+
+        def on_batch(number: int, values: Sites) -> Tensor:
+            return self._scalar(values | group.batch(number)).to(dtype) * weights[number]
+
+        if self._maps_batches:
             try:
-                grads = self.exact_gradient(values | {plate: indices}, self.vectorised)
-            except (RuntimeError, TypeError):  # the model needs its indices as plain numbers
-                grads = self.exact_gradient(values | {plate: indices}, False)
-            for name, grad in grads.items():
-                if grad is not None:
-                    total[name] = total.get(name, 0) + torch.tensordot(shares.to(grad), grad, 1)
-        return {name: total.get(name) for name in at}
+                yield evaluate(on_group)
+                return
+            except (RuntimeError, TypeError, IndexError):  # it needs its indices as plain numbers
+                pass
+        for number in range(len(weights)):
+            yield evaluate(functools.partial(on_batch, number))
+        self._maps_batches = False  # only now, as the model may have refused the point instead

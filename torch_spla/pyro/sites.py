@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import cast
 
 import torch
 from pyro.poutine.subsample_messenger import _Subsample
@@ -15,6 +15,7 @@ from ..mcmc.target import REFUSALS
 from ..terms.base import ProxTerm
 from ..terms.elementwise import L1
 from ..terms.stream import Stream
+from .batches import Subsampling
 from .density import log_prob, unwrap
 from .discovery import Discovery, discover
 from .enumeration import enumerate_in_parallel, require_plates, sequential_branches
@@ -24,13 +25,6 @@ from .supports import Supports
 from .term_factor import TermFactor
 
 _MAX_CHECKED_BATCHES = 1024  # each costs one run of the model
-
-
-class Subsampling(NamedTuple):
-    """The sizes of a sub-sampled plate."""
-
-    size: int
-    batch_size: int
 
 
 def _factor(site: SampleSite) -> TermFactor:

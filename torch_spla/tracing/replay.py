@@ -132,7 +132,14 @@ class Replay:
         """Whether `x` has the shapes and strides with which the tape was recorded."""
         return self._geometries == {name: (v.shape, v.stride()) for name, v in x.items()}
 
-    def __call__(self, x: Sites) -> tuple[Tensor, dict[str, Tensor | None]]:
+    def __call__(
+        self, x: Sites, indices: Sites | None = None
+    ) -> tuple[Tensor, dict[str, Tensor | None]]:
+        """`indices` are the inputs that all chains share, if the tape has any."""
+
+        def run(sites: Sites) -> tuple[Tensor, Sites]:
+            return self._run(sites | (indices or {}))
+
         with torch.no_grad():
-            loss, gradients = (self._run if self._is_batched else torch.func.vmap(self._run))(x)
-        return loss, {name: gradients.get(name) for name in self._inputs}
+            loss, gradients = (run if self._is_batched else torch.func.vmap(run))(x)
+        return loss, {name: gradients.get(name) for name in x}

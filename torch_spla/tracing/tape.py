@@ -24,6 +24,8 @@ _SHAPE_ONLY |= {"new_full", "new_empty", "new_empty_strided", "is_same_size"}
 # Methods that expose a tensor's values without passing through the dispatcher.
 _ESCAPES = {"numpy", "tolist", "__array__", "__dlpack__", "data_ptr"}
 _MAX_BYTES = 2**28  # limit on one chain's intermediate values, which recording keeps alive
+_LOOKUPS = {"index", "index_select", "gather", "embedding"}  # read rows of their first input
+_MAX_COPIED_TABLE_BYTES = 2**20
 _MAX_UNROLLED_CUMPROD = 64  # longest cumprod that is rewritten as multiplications
 _LIBRARIES = tuple(str(Path(torch.__file__).parents[1] / name) for name in ("torch", "pyro"))
 _PACKAGE = str(Path(__file__).parents[1])
@@ -122,6 +124,7 @@ class _Recorder(TorchDispatchMode):
         self.obstacle: str | None = None
         self._varying = {_storage(leaf) for leaf in leaves}  # storages that depend on the sites
         self._constants: dict[int, Tensor] = {}  # copies of the other storages
+        self._borrowed: set[int] = set()  # the constants that are too large to copy
         self._bytes = 0
 
     def varies(self, tensor: Tensor) -> bool:
@@ -141,6 +144,14 @@ class _Recorder(TorchDispatchMode):
         geometry = Geometry(tensor.shape, tensor.stride(), int(tensor.storage_offset()))
         return Ref(tensor, storage, geometry, constant)
 
+    def _borrow(self, table: Tensor) -> None:
+        """Use a large table in place, since a step reads only a few of its rows."""
+        storage, nbytes = _storage(table), table.untyped_storage().nbytes()
+        if nbytes > _MAX_COPIED_TABLE_BYTES and storage not in {*self._constants, *self._varying}:
+            size = nbytes // table.element_size()
+            self._constants[storage] = table.detach().as_strided((size,), (1,), 0)
+            self._borrowed.add(storage)
+
     def _argument(self, value: object) -> Argument:
         if type(value) is list or type(value) is tuple:
             return [self._argument(item) for item in value]
@@ -159,6 +170,10 @@ class _Recorder(TorchDispatchMode):
             self.mark_untraceable("it draws random numbers")
         if any(t.layout != torch.strided or t.is_complex() or not t.is_cpu for t in inputs):
             self.mark_untraceable("it uses a sparse or complex tensor, or another device")
+        if self._borrowed and function._schema.is_mutable:
+            written_to = map(_storage, _tensors([kwargs.get("out", args[0])]))
+            if not self._borrowed.isdisjoint(written_to):
+                self.mark_untraceable("it writes into its data")
         if self.obstacle or name in _SHAPE_ONLY:
             return function(*args, **kwargs)
         if self._varying.isdisjoint(map(_storage, inputs)):
@@ -166,6 +181,8 @@ class _Recorder(TorchDispatchMode):
                 for written in _tensors([kwargs.get("out", args[0])]):
                     self._constants.pop(_storage(written), None)
             return function(*args, **kwargs)
+        if name in _LOOKUPS:
+            self._borrow(inputs[0])
         arg_refs = self._argument(args)
         kwarg_refs = {key: self._argument(value) for key, value in kwargs.items()}
         result = function(*args, **kwargs)
@@ -217,20 +234,23 @@ class _EscapeDetector(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
-def record(loss: Callable[[Sites], Tensor], x: Sites) -> Tape:
+def record(loss: Callable[[Sites], Tensor], x: Sites, indices: Sites | None = None) -> Tape:
     """Record `loss` and the gradient of its sum at `x`, keeping the strides of `x`.
+
+    `indices` are further inputs of the loss and of the tape, which have no gradient.
 
     Raises:
         Untraceable: If the loss is random, reads the sites' values in Python, or cannot be
             recorded for another reason.
     """
     leaves = {name: value.detach().clone().requires_grad_() for name, value in x.items()}
-    recorder = _Recorder(leaves.values())
-    inputs = {name: recorder.ref(leaf) for name, leaf in leaves.items()}
+    given = leaves | {name: index.clone() for name, index in (indices or {}).items()}
+    recorder = _Recorder(given.values())
+    inputs = {name: recorder.ref(value) for name, value in given.items()}
     try:
         with torch.enable_grad(), recorder:
             with _EscapeDetector(recorder):
-                value = loss(leaves)
+                value = loss(given)
             grads: Sequence[Tensor | None] = [None] * len(leaves)
             if value.requires_grad:
                 ones = value.new_ones(()).expand_as(value)

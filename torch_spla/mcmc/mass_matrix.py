@@ -44,6 +44,15 @@ class MassMatrix:
             return self._stretched(self._column * force, 1)
         return self._root.T @ force
 
+    def root_rows(self, index: Tensor) -> Tensor:
+        """Rows of the matrix that `colour` applies."""
+        picked = self.scale.new_zeros(len(self.scale), len(index)).scatter_(0, index[None], 1)
+        return self.whiten_force(picked).T
+
+    def is_diagonal_in(self, rows: slice) -> bool:
+        """Whether these elements are uncorrelated with each other and with the rest."""
+        return not self.basis[rows].any()
+
     def _diagonal(self, power: int) -> Tensor:
         squares = self.basis.square()
         return (1 - squares.sum(1)).clamp_min(0) + squares @ self.stretch**power

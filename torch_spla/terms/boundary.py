@@ -15,12 +15,52 @@ class _InteriorSearch(NamedTuple):
     """Constants of the search for a starting point, by alternating projections."""
 
     # Relative distances from the boundary, tried in turn. A thin intersection needs a small one.
-    margins: tuple[float, ...] = (1e-2, 1e-3, 1e-4)
+    margins: tuple[float, ...] = (1e-2, 1e-3, 1e-4, 1e-6)
     # Rounds for each margin. Convergence is slow where sets meet at a sharp angle.
     max_rounds: int = 100
+    # The search for a common point runs in stages of this many rounds. The sets have none if a
+    # stage leaves more than `stalled` of the gap between them.
+    stage_rounds: int = 100
+    max_stages: int = 30
+    stalled: float = 0.99
+    # A gap of this many rounding errors counts as none.
+    gap_roundings: float = 16
+    # A step that leaves an intersection is shortened by this factor, at most so many times.
+    backtrack: float = 0.7
+    max_backtracks: int = 40
+    # The part of that step which is then taken, so as to stay off the boundary.
+    step_fraction: float = 0.99
 
 
 _SEARCH = _InteriorSearch()
+
+
+@torch.no_grad()
+def common_point(terms: Sequence[ProxTerm], x: Tensor) -> Tensor | None:
+    """A point near each chain that is in all the sets, or None if they have no point in common.
+
+    This minimises the sum of the squared distances to the sets, by Nesterov's accelerated gradient
+    with the restarts of O'Donoghue and Candès (2015). The gradient step averages the projections.
+    """
+    point = ahead = x.nan_to_num(0, 0, 0)
+    age, last_gap = per_chain(x.new_zeros(len(x)), x), torch.inf
+    for round_ in range(_SEARCH.max_stages * _SEARCH.stage_rounds):
+        projections = torch.stack([ahead] * len(terms))
+        for term, projection in zip(terms, projections, strict=True):
+            term.prox_chains_(projection, 1.0)
+        mean = projections.mean(0)
+        gaps = (projections - mean).abs().amax(0).reshape(len(x), -1).amax(1)
+        rounding = _SEARCH.gap_roundings * torch.finfo(x.dtype).eps * float(mean.abs().max())
+        if float(gaps.max()) <= rounding:
+            break
+        if round_ % _SEARCH.stage_rounds == 0:
+            if float(gaps.min()) > max(rounding, _SEARCH.stalled * last_gap):
+                return None
+            last_gap = float(gaps.min())
+        uphill = ((ahead - mean) * (mean - point)).reshape(len(x), -1).sum(1) > 0
+        age = torch.where(per_chain(uphill, x), 0, age + 1)
+        point, ahead = mean, mean + age / (age + 3) * (mean - point)
+    return projections[-1]
 
 
 class Boundary:
@@ -78,10 +118,15 @@ class Boundary:
         Returns:
             False, with `x` unchanged, if there is no interior for `drift_` to move in.
         """
-        if not x.numel():
-            return True
         if len({region.axis(x) for region in self._sets if isinstance(region, SimplexDrift)}) > 1:
             return False  # a drift in one simplex's hyperplane would leave the other's
+        return self.find_interior_(x)
+
+    @torch.no_grad()
+    def find_interior_(self, x: Tensor) -> bool:
+        """As `enter_`, but also where simplices along different dimensions meet."""
+        if not x.numel():
+            return True
         point = x.nan_to_num(0, 0, 0)
         inside = self._in_interior(point)
         for margin in _SEARCH.margins:
@@ -98,6 +143,30 @@ class Boundary:
         # A chain that is stuck in a sharp corner takes the position of one that is inside.
         x.copy_(torch.where(per_chain(inside, x), point, point[inside][0]))
         return True
+
+    @torch.no_grad()
+    def pull_inside(self, old: Tensor, new: Tensor) -> Tensor:
+        """`new` where it is strictly inside, and else a point near it. `old` is inside."""
+        point = torch.where(new.isfinite(), new, old)
+        for region in self._sets:
+            point = region.onto_hull(point)
+        for region in reversed(self._sets):
+            point = region.pulled_inside(old, point)
+        inside = self._in_interior(point)
+        if inside.all():
+            return point
+        # One set's projection has left another set, so go back along the line to `old`.
+        for region in self._sets:
+            point = region.onto_hull(point)
+        result, step = torch.where(per_chain(inside, old), point, old), point - old
+        for _ in range(_SEARCH.max_backtracks):
+            shorter = old + _SEARCH.step_fraction * step
+            found = ~inside & self._in_interior(old + step) & self._in_interior(shorter)
+            result, inside = torch.where(per_chain(found, old), shorter, result), inside | found
+            if inside.all():
+                break
+            step = step * _SEARCH.backtrack
+        return result
 
     def _in_interior(self, x: Tensor) -> Tensor:
         return torch.stack([region.in_interior(x) for region in self._sets]).all(0)

@@ -38,6 +38,10 @@ class _ReflectionOptions(NamedTuple):
     probe_pairs: int = 3
     # A probe's relative length is eps to this power: short, but well above rounding error.
     probe_exponent: float = 0.6
+    # A point is interior to a ball if it is this many rounding errors inside the sphere.
+    sphere_margin: float = 4
+    # The part of its distance to the boundary that a search keeps when it is pulled back inside.
+    kept_distance: float = 0.01
 
 
 _OPTIONS = _ReflectionOptions()
@@ -115,6 +119,19 @@ class ReflectiveDrift(Generic[_Set]):
         scattered = [self._projected(nearest + length * probe) for probe in _probes(x)]
         return torch.stack(scattered).mean(0)
 
+    def _interior_parts(self, x: Tensor) -> Tensor:
+        """`in_interior` for each independent part of the set, shaped to broadcast against `x`."""
+        return per_chain(self.in_interior(x), x)
+
+    def onto_hull(self, x: Tensor) -> Tensor:
+        """The projection onto the set's affine hull."""
+        return x
+
+    def pulled_inside(self, old: Tensor, new: Tensor) -> Tensor:
+        """`new`, with the parts that are not interior projected and then moved towards `old`."""
+        near = self._projected(new).lerp(old, _OPTIONS.kept_distance)
+        return torch.where(self._interior_parts(new), new, near)
+
     def tangent_(self, velocity: Tensor, scale: Tensor) -> None:
         """Project the velocity onto the set's affine hull. A full-dimensional set does nothing."""
 
@@ -140,8 +157,15 @@ class BoxDrift(ReflectiveDrift[Box]):
         return all_per_chain((x >= lower) & (x <= upper) & x.isfinite())
 
     def in_interior(self, x: Tensor) -> Tensor:
+        return all_per_chain(self._interior_parts(x))
+
+    def _interior_parts(self, x: Tensor) -> Tensor:
         lower, upper = self.term.bounds_like(x)
-        return all_per_chain((x > lower) & (x < upper))
+        return (x > lower) & (x < upper)
+
+    def pulled_inside(self, old: Tensor, new: Tensor) -> Tensor:
+        lower, upper = self.term.bounds_like(new)
+        return super().pulled_inside(old, new).clamp(lower.nextafter(upper), upper.nextafter(lower))
 
     def interior_point(self, x: Tensor, margin: float) -> Tensor:
         lower, upper = self.term.bounds_like(x)
@@ -162,8 +186,12 @@ class BallDrift(ReflectiveDrift[Ball]):
         return all_per_chain(self.term.contains_chains(x) & x.isfinite())
 
     def in_interior(self, x: Tensor) -> Tensor:
+        return all_per_chain(self._interior_parts(x))
+
+    def _interior_parts(self, x: Tensor) -> Tensor:
         norm = self.term.group_norms(x - self.term.setting("center", x))
-        return all_per_chain(norm < self.term.setting("radius", x))
+        margin = _OPTIONS.sphere_margin * torch.finfo(norm.dtype).eps
+        return norm < (1 - margin) * self.term.setting("radius", x)
 
     def interior_point(self, x: Tensor, margin: float) -> Tensor:
         center = self.term.setting("center", x)
@@ -207,6 +235,12 @@ class SimplexDrift(ReflectiveDrift[Simplex]):
 
     def in_interior(self, x: Tensor) -> Tensor:
         return all_per_chain(self.term.contains_chains(x) & (x > 0))
+
+    def _interior_parts(self, x: Tensor) -> Tensor:
+        return (self.term.contains_chains(x) & (x > 0)).all(self.axis(x), keepdim=True)
+
+    def onto_hull(self, x: Tensor) -> Tensor:
+        return x - (x.sum(self.axis(x), keepdim=True) - 1) / x.shape[self.axis(x)]
 
     def interior_point(self, x: Tensor, margin: float) -> Tensor:
         floor = margin / x.shape[self.axis(x)]

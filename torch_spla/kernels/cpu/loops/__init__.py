@@ -5,9 +5,10 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from . import edges, philox, rows, rprop, sums, topology, trend, trend_arrays, updates
+    from . import bounce, edges, philox, rows, rprop, sums, topology, trend, trend_arrays, updates
 
 __all__ = [
+    "bounce",
     "edges",
     "philox",
     "rows",

@@ -1,0 +1,161 @@
+"""Straight paths that bounce off bounds and balls. `kernels.bounce` describes the results."""
+
+import math
+
+import numpy as np
+
+from .compiler import allocating_kernel, inline, kernel
+
+Array = np.ndarray
+
+
+@inline
+def _first_bound(y: Array, u: Array, bounds: Array, time: float) -> tuple[float, int]:
+    """When the path first meets a bound, and in which element; -1 if not before `time`."""
+    face = -1
+    for i in range(len(y)):
+        gap = max(bounds[1, i] - y[i] if u[i] > 0 else y[i] - bounds[0, i], 0.0)
+        if gap < time * abs(u[i]):
+            time, face = gap / abs(u[i]), i
+    return time, face
+
+
+@inline
+def _first_ball(
+    y: Array, u: Array, starts: Array, members: Array, centers: Array, radii: Array, time: float
+) -> tuple[float, int]:
+    """When the path first leaves a ball, and which; -1 if not before `time`."""
+    first = -1
+    for ball in range(len(starts) - 1):
+        speed, outward, slack = 0.0, 0.0, radii[0, ball] ** 2
+        for k in range(starts[ball], starts[ball + 1]):
+            i = members[k]
+            speed += u[i] ** 2
+            outward += (y[i] - centers[k]) * u[i]
+            slack -= (y[i] - centers[k]) ** 2
+        leaves = (math.sqrt(outward**2 + speed * max(slack, 0.0)) - outward) / speed
+        if leaves < time:  # NaN for a group at rest
+            time, first = leaves, ball
+    return time, first
+
+
+@inline
+def _add_row(total: Array, factor: float, matrix: Array, row: int) -> None:
+    for i in range(len(total)):
+        total[i] += factor * matrix[row, i]
+
+
+@allocating_kernel
+def bounce(
+    x: Array,
+    move: Array,
+    velocity: Array,
+    travel: Array,
+    rejected: Array,
+    max_bounces: int,
+    rows: Array,
+    root: Array,
+    covariance: Array,
+    bounds: Array,
+    ball_starts: Array,
+    ball_members: Array,
+    centers: Array,
+    radii: Array,
+    simplex_starts: Array,
+    simplex_members: Array,
+) -> None:
+    m, size = root.shape
+    y, u, push, stored = np.empty(m), np.empty(m), np.empty(m), np.empty(m, x.dtype)
+    # The sum of the bounces' impulses on each element, and that sum weighted by the time left.
+    impulse, lasting = np.empty(m), np.empty(m)
+    end, path = np.empty(size), np.empty(size)
+    for chain in range(x.shape[1]):
+        for i in range(m):
+            y[i], u[i], impulse[i], lasting[i] = x[rows[i], chain], velocity[i, chain], 0.0, 0.0
+        left, arrived = 1.0, False
+        for _ in range(max_bounces + 1):
+            time, face = _first_bound(y, u, bounds, left)
+            time, ball = _first_ball(y, u, ball_starts, ball_members, centers, radii, time)
+            for i in range(m):
+                y[i] += time * u[i]
+            left -= time
+            if ball >= 0:
+                outward, inertia = 0.0, 0.0
+                for i in range(m):
+                    push[i] = 0.0
+                for k in range(ball_starts[ball], ball_starts[ball + 1]):
+                    _add_row(push, y[ball_members[k]] - centers[k], covariance, ball_members[k])
+                for k in range(ball_starts[ball], ball_starts[ball + 1]):
+                    i = ball_members[k]
+                    outward += (y[i] - centers[k]) * u[i]
+                    inertia += (y[i] - centers[k]) * push[i]
+                kick = -2 * outward / inertia
+                for i in range(m):
+                    u[i] += kick * push[i]
+                for k in range(ball_starts[ball], ball_starts[ball + 1]):
+                    i = ball_members[k]
+                    impulse[i] += kick * (y[i] - centers[k])
+                    lasting[i] += kick * (y[i] - centers[k]) * left
+            elif face >= 0:
+                kick = -2 * u[face] / covariance[face, face]
+                _add_row(u, kick, covariance, face)
+                impulse[face] += kick
+                lasting[face] += kick * left
+            else:
+                arrived = True
+                break
+
+        # Keep rounding error from adding up in a sum, or from leaving a draw on a boundary.
+        for group in range(len(simplex_starts) - 1):
+            total = 0.0
+            for k in range(simplex_starts[group], simplex_starts[group + 1]):
+                total += y[simplex_members[k]]
+            for k in range(simplex_starts[group], simplex_starts[group + 1]):
+                y[simplex_members[k]] /= total
+        for i in range(m):
+            arrived &= math.isfinite(y[i])
+            stored[i] = min(max(y[i], bounds[2, i]), bounds[3, i])
+        for ball in range(len(ball_starts) - 1):
+            total = 0.0
+            for k in range(ball_starts[ball], ball_starts[ball + 1]):
+                total += (stored[ball_members[k]] - centers[k]) ** 2
+            arrived &= total < radii[1, ball] ** 2
+
+        rejected[chain] = 0.0 if arrived else 1.0
+        if not arrived:
+            for j in range(size):
+                move[j, chain] = -move[j, chain]
+            for j in range(len(travel)):
+                travel[j, chain] = 0.0
+            continue
+        for j in range(size):
+            end[j] = path[j] = move[j, chain]
+        for i in range(m):
+            x[rows[i], chain] = stored[i]
+            if impulse[i] != 0 or lasting[i] != 0:
+                _add_row(end, impulse[i], root, i)
+                if len(travel):
+                    _add_row(path, lasting[i], root, i)
+        for j in range(size):
+            move[j, chain] = end[j]
+        for j in range(len(travel)):
+            travel[j, chain] = path[j]
+
+
+@kernel
+def fold(x: Array, move: Array, scale: Array, bounds: Array) -> None:
+    for i in range(len(x)):
+        lower, upper = np.float64(bounds[0, i]), np.float64(bounds[1, i])
+        for chain in range(x.shape[1]):
+            y = x[i, chain] + np.float64(scale[i]) * move[i, chain]
+            if y < lower or y > upper:
+                width, below = upper - lower, y < lower
+                depth = lower - y if below else y - upper
+                if depth > width:
+                    depth %= 2 * width
+                if depth > width:
+                    depth = 2 * width - depth
+                else:
+                    move[i, chain] = -move[i, chain]
+                y = lower + depth if below else upper - depth
+            x[i, chain] = min(max(y, bounds[2, i]), bounds[3, i])

@@ -14,6 +14,7 @@ SECTIONS = (
     "graph_models",
     "costs",
     "pyro_models",
+    "composite",
     "networks",
     "optimizer_step",
     "scale",

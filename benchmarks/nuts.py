@@ -1,5 +1,8 @@
 """NumPyro's NUTS: as a user calls it, and compiled ahead so that compiling is not timed."""
 
+import functools
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +10,7 @@ import torch
 from numpyro.infer import MCMC, NUTS
 
 WARMUP = DRAWS = 1000
+CHUNK_SECONDS = 0.05  # long enough that returning to Python costs nothing
 
 
 def _one_chain(samples):
@@ -21,26 +25,66 @@ def plain(model, data, seed):
     return _one_chain(mcmc.get_samples())
 
 
-def compiled(model, data, dense):
-    """A function from a seed to draws. The start, warm-up and sampling are one program."""
+class _Chain:
+    """A run's three stages, for `jit`. They pass on the state and the kept draws."""
 
-    def chain(key, steps):
-        kernel = NUTS(model, dense_mass=dense)
-        state = kernel.init(key, WARMUP, model_args=(data,), model_kwargs={})
+    def __init__(self, model, dense, warmup):
+        self.kernel, self.warmup = NUTS(model, dense_mass=dense), warmup
 
+    def start(self, data, key):
+        state = self.kernel.init(key, self.warmup, model_args=(data,), model_kwargs={})
+        return state, {name: jnp.zeros((DRAWS, *jnp.shape(z))) for name, z in state.z.items()}
+
+    def advance(self, data, carry, first, last):
         def step(i, carry):
             state, kept = carry
-            state = kernel.sample(state, (data,), {})
-            row = jnp.maximum(i - WARMUP, 0)
+            state = self.kernel.sample(state, (data,), {})
+            row = jnp.maximum(i - self.warmup, 0)
             return state, {name: kept[name].at[row].set(z) for name, z in state.z.items()}
 
-        kept = {name: jnp.zeros((DRAWS, *jnp.shape(z))) for name, z in state.z.items()}
-        _, kept = jax.lax.fori_loop(0, steps, step, (state, kept))
-        return jax.vmap(kernel.postprocess_fn((data,), {}))(kept)
+        return jax.lax.fori_loop(first, last, step, carry)
 
-    program = jax.jit(chain).lower(jax.random.key(0), 1).compile()
+    def finish(self, data, carry):
+        return jax.vmap(self.kernel.postprocess_fn((data,), {}))(carry[1])
+
+
+def compiled(model, data, dense):
+    """A function from a seed to draws. The start, warm-up and sampling are one program."""
+    chain = _Chain(model, dense, WARMUP)
+
+    def whole(key, steps):
+        return chain.finish(data, chain.advance(data, chain.start(data, key), 0, steps))
+
+    program = jax.jit(whole).lower(jax.random.key(0), 1).compile()
     # The length is an argument, so that a run of one step can absorb the first call's set-up.
     jax.block_until_ready(program(jax.random.key(0), 1))
     return lambda seed: _one_chain(
         jax.block_until_ready(program(jax.random.key(seed), WARMUP + DRAWS))
     )
+
+
+def capped(model, data, dense, warmup):
+    """A function from a seed and a cap in CPU seconds to the iterations made, and the draws.
+
+    It runs in compiled chunks. The draws are None if the cap stopped it.
+    """
+    chain = _Chain(model, dense, warmup)
+    start, advance, finish = (
+        functools.partial(jax.jit(stage, donate_argnums=donated), data)
+        for stage, donated in ((chain.start, ()), (chain.advance, 1), (chain.finish, ()))
+    )
+    jax.block_until_ready(finish(advance(start(jax.random.key(0)), 0, 0)))  # compiles
+
+    def run(seed, cap):
+        deadline = time.process_time() + cap
+        carry, done, chunk = start(jax.random.key(seed)), 0, 1
+        while done < warmup + DRAWS:
+            began, last = time.process_time(), min(done + chunk, warmup + DRAWS)
+            if began > deadline:
+                return done, None
+            carry, done = jax.block_until_ready(advance(carry, done, last)), last
+            quick = time.process_time() - began < CHUNK_SECONDS
+            chunk = 2 * chunk if quick else max(chunk // 2, 1)
+        return done, _one_chain(finish(carry))
+
+    return run

@@ -11,6 +11,11 @@ import torch
 from torch_spla import trend_filter
 
 
+def peak_bytes():
+    """The peak memory of this process. Not `ru_maxrss`, which starts from the parent's."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+
+
 def main(folder, lam, rank, ranks):
     edges, options = np.load(f"{folder}/edges.npy"), {}
     if ranks > 1:
@@ -23,8 +28,7 @@ def main(folder, lam, rank, ranks):
     began = time.perf_counter()
     posterior = trend_filter(edges, y, 1.0, lam, progress=False, **options)
     seconds, diagnostics = time.perf_counter() - began, posterior.diagnostics()["x"]
-    # Not `ru_maxrss`, which starts from the parent's.
-    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+    peak = peak_bytes()
     report = {"seconds": seconds, "peak": peak, "bias": float(diagnostics["bias"].nanmean())}
     report["steps"] = posterior.info["steps"] + posterior.info["warmup_steps"]
     print(json.dumps(report | {"mean_error": float((1 / diagnostics["ess"]).mean().sqrt())}))

@@ -1,11 +1,8 @@
 """The least bulk ESS per second on Pyro models, warm-up included, beside NumPyro's NUTS."""
 
 import dataclasses
-import gc
 import math
 import statistics
-import time
-import warnings
 
 import jax
 import numpy as np
@@ -13,13 +10,12 @@ import numpyro
 import pyro
 import torch
 
-from torch_spla import SamplingWarning
 from torch_spla.pyro import sample
 
 from . import models, numpyro_models, nuts, scoring
-from .report import duration, figure, table
+from .report import SEEDS, counting_warnings, duration, figure, table, timed, worst
 
-SEEDS, QUICK_SECONDS = (1, 2, 3), 2
+QUICK_SECONDS = 2
 HEADER = [
     "model",
     "our first call",
@@ -45,17 +41,10 @@ class Run:
     right: bool = True
 
 
-def _timed(function, *args, **kwargs):
-    gc.collect()  # or one side would pay for the other's garbage
-    began = time.perf_counter()
-    result = function(*args, **kwargs)
-    return time.perf_counter() - began, result
-
-
 def _ours(model, data, seed):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        seconds, posterior = _timed(sample, model, data, seed=seed, progress=False)
-    count = sum(issubclass(warning.category, SamplingWarning) for warning in caught)
+    count, (seconds, posterior) = counting_warnings(
+        timed, sample, model, data, seed=seed, progress=False
+    )
     return Run(seconds, posterior.get_samples(group_by_chain=True), posterior.info, count)
 
 
@@ -66,7 +55,7 @@ def _repeated(run_with):
 
 def _compiled_nuts(twin, dense):
     chain = nuts.compiled(*twin, dense)
-    return _repeated(lambda seed: Run(*_timed(chain, seed)))
+    return _repeated(lambda seed: Run(*timed(chain, seed)))
 
 
 def _warm_up():
@@ -95,11 +84,7 @@ def _judge(name, data, folder, ours, theirs):
     errors = [models.lasso_errors(run.draws["beta"].flatten(0, 1), folder) for run in ours]
     for run, error in zip(ours, errors, strict=True):
         run.right &= bool(np.less_equal(error, scoring.PUBLISHED_TOLERANCES).all())
-    return [f"Park and Casella {_worst(errors)}"]
-
-
-def _worst(errors):
-    return ", ".join(f"{error:.3f}" for error in np.max(errors, 0))
+    return [f"Park and Casella {worst(errors)}"]
 
 
 def _rate(runs):
@@ -133,7 +118,7 @@ def _race(name, folder):
     twin = numpyro_models.load(name, data)
     first = _ours(model, data, 0)
     later = _repeated(lambda seed: _ours(model, data, seed))
-    plain = Run(*_timed(nuts.plain, *twin, 0))
+    plain = Run(*timed(nuts.plain, *twin, 0))
     diagonal, dense = (_compiled_nuts(twin, dense) for dense in (False, True))
     ours = [first, *later]
     checks = _judge(name, data, folder, ours, [plain, *diagonal, *dense])
@@ -148,7 +133,7 @@ def _race(name, folder):
         duration(plain.seconds),
         *map(figure, (rate, peers[0][0], peers[1][0])),
         *(f"{figure(ratio)}×" for ratio in ratios),
-        _worst([run.errors for run in ours]),
+        worst([run.errors for run in ours]),
         (later[0].info.get("gradient") or "?").split()[0].rstrip(":,;"),
         "; ".join(_notes({"ours": ours, "NUTS": [plain, *diagonal], "dense": dense}) + checks),
     ]

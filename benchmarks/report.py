@@ -1,7 +1,30 @@
 """Timing, and tables in Markdown."""
 
+import gc
 import statistics
 import time
+import warnings
+
+import numpy as np
+
+from torch_spla import SamplingWarning
+
+SEEDS = (1, 2, 3)
+
+
+def timed(function, *args, clock=time.perf_counter, **kwargs):
+    """The seconds of one call, and its result."""
+    gc.collect()  # or one side would pay for the other's garbage
+    began = clock()
+    result = function(*args, **kwargs)
+    return clock() - began, result
+
+
+def counting_warnings(function, *args, **kwargs):
+    """The number of `SamplingWarning`s of one call, and its result."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = function(*args, **kwargs)
+    return sum(issubclass(warning.category, SamplingWarning) for warning in caught), result
 
 
 def seconds_of_each(functions, repeats=15):
@@ -27,6 +50,11 @@ def duration(seconds):
 
 def figure(value):
     return f"{value:,.0f}" if value >= 100 else f"{value:.2g}" if value < 1 else f"{value:.1f}"
+
+
+def worst(errors):
+    """The largest of each kind of error, over the runs."""
+    return ", ".join(f"{error:.3f}" for error in np.max(errors, 0))
 
 
 def table(header, rows):

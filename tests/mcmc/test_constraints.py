@@ -7,6 +7,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tests.devices.pretend_device import DEVICE, pretending
 from torch_spla import L1, Ball, Box, ProxTerm, Simplex, torch_kernels
 from torch_spla.mcmc.constraints import Constraints
 from torch_spla.mcmc.layout import Layout
@@ -276,3 +277,31 @@ def test_the_barriers_derivatives_are_those_of_its_value(case):
     slope, bend = (above.value - below.value) / (2 * h), (above.gradient - below.gradient) / (2 * h)
     torch.testing.assert_close((barrier.gradient * v).sum(0), slope, rtol=1e-4, atol=1e-4)
     torch.testing.assert_close(barrier.times(v)[..., 0].T, bend, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+@pytest.mark.parametrize("case", ["boxes", "all"])
+def test_a_device_without_float64_gives_the_same_drift(case, dense):
+    constraints, _, x = started(CASES[case], dtype=torch.float32)
+    mass, move = random_root(constraints, x.dtype, dense), 0.3 * torch.randn_like(x)
+
+    def drifted(x, move, mass):
+        constraints.enter_(x)
+        reflector = constraints.under(mass)
+        reflector.tangent_(move)
+        reflector.drift_(x, move)
+        x = constraints.pull_inside(x, x + move)
+        assert constraints.rows.device == constraints.barrier(x).times(move).device == x.device
+        return x.cpu()
+
+    expected = drifted(x.clone(), move.clone(), mass)
+    with pretending():
+        result = drifted(x.to(DEVICE), move.to(DEVICE), Root(mass.root.to(DEVICE)))
+    torch.testing.assert_close(result, expected, atol=1e-3, rtol=0)
+
+
+def test_unadjusted_chains_are_mirrored_at_a_users_boundary():
+    constraints, _, x = started({"a": ((1,), [HalfSpace()])}, chains=1)
+    reflector = constraints.under(Root(torch.eye(1, dtype=F64)), reversible=False)
+    assert not reflector.drift_(x.fill_(0.25), move := torch.ones_like(x))
+    assert (x.item(), move.item()) == pytest.approx((0.75, -1))

@@ -24,6 +24,7 @@ from ..likelihoods import LIKELIHOODS
 from ..plots.graph import plot_posterior
 from ..posterior.fitted import MIN_DRAWS, Fitted, fitted
 from ..posterior.result import Posterior, contents_of
+from ..run.options import AUTO
 from . import summary
 from .flags import MAP, PICTURE, TABLE, Flags, parse_arguments
 from .reading import read
@@ -170,11 +171,12 @@ def _sample(
     """Run `trend_filter`. Errors in the data are reworded with the file's columns and ids."""
     covariates = flags.covariates or []
     columns = [problem.others[name] for name in covariates]
+    sigma = (flags.sigma or AUTO) if problem.sigma is None else problem.sigma
     try:
         return trend_filter(
             problem.edge_index,
             problem.y,
-            flags.sigma if problem.sigma is None else problem.sigma,
+            sigma,
             flags.lam,
             problem.edge_weight,
             flags.seed,

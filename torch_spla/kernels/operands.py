@@ -111,4 +111,6 @@ class Rows(NamedTuple):
     high: Tensor
 
     def residuals(self, x: Tensor) -> Tensor:
+        if len(self.features) == 1:
+            return x @ self.features[0].T - self.target
         return (x[:, None] @ self.features.mT)[:, 0] - self.target

@@ -125,25 +125,54 @@ class LinearLoss(SweptTerm):
         if self.X is not None:
             _require_features(shape, self.X)
 
-    def _rows(self, x: Tensor, draw: bool) -> Rows:
-        """The rows of one step if `draw`. Otherwise all the available rows, consuming none."""
+    def available_rows(self, x: Tensor, advance: bool) -> tuple[Tensor, Tensor, float]:
+        """Get the whole data set, or else the current batch.
+
+        Args:
+            x: the chains, on whose device the rows are needed.
+            advance: whether a stream then moves on to its next batch.
+
+        Returns:
+            X, y, and the factor by which they stand for all the rows.
+
+        Raises:
+            RuntimeError: if the term waits for `set_batch`.
+            ValueError: if X has the wrong number of features.
+        """
         if self.stream is not None:
-            batch, weight = self.stream.take() if draw else self.stream.peek()
-            X, y = (part[None] for part in self._checked(*batch))
+            batch, weight = self.stream.take() if advance else self.stream.peek()
+            X, y = (part.to(x) for part in self._checked(*batch))
         elif self.X is None:
             raise RuntimeError(f"{type(self).__name__} has no rows yet: call set_batch(X, y) first")
         else:
             X, y = self.beside("X", x), self.beside("y", x)
-            if draw and self.batch_size is not None:
-                picked = torch.randint(len(y), (len(x), self.batch_size), device=x.device)
-                X, y = X[picked], y[picked]
-            else:
-                X, y = X[None], y[None]
-            weight = self.num_data / y.shape[1]
+            weight = self.num_data / len(y)
         _require_features(x.shape[1:], X)
-        X, y, strength = X.to(x), y.to(x), weight * self.setting("lam", x)
-        low, high = self._slopes(y)
-        return Rows(X, y, strength * low, strength * high)
+        return X, y, weight
+
+    def slopes(self, y: Tensor, weight: float) -> tuple[Tensor, Tensor]:
+        """Compute the derivatives of rows' losses on each side of their kinks.
+
+        Args:
+            y: the rows' targets.
+            weight: a factor on `lam`.
+
+        Returns:
+            The lower and the higher derivative of each row.
+        """
+        strength, (low, high) = weight * self.setting("lam", y), self._slopes(y)
+        return strength * low, strength * high
+
+    def _rows(self, x: Tensor, draw: bool) -> Rows:
+        """The rows of one step if `draw`. Otherwise all the available rows, consuming none."""
+        X, y, weight = self.available_rows(x, draw)
+        if draw and self.batch_size is not None:
+            picked = torch.randint(len(y), (len(x), self.batch_size), device=x.device)
+            X, y, weight = X[picked], y[picked], self.num_data / self.batch_size
+        else:
+            X, y = X[None], y[None]
+        X, y = X.to(x), y.to(x)
+        return Rows(X, y, *self.slopes(y, weight))
 
     def forward(self, x: Tensor) -> Tensor:
         self.check_shape(x.shape)

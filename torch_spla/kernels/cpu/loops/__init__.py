@@ -5,11 +5,24 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from . import bounce, edges, philox, rows, rprop, sums, topology, trend, trend_arrays, updates
+    from . import (
+        bounce,
+        edges,
+        kinks,
+        philox,
+        rows,
+        rprop,
+        sums,
+        topology,
+        trend,
+        trend_arrays,
+        updates,
+    )
 
 __all__ = [
     "bounce",
     "edges",
+    "kinks",
     "philox",
     "rows",
     "rprop",

@@ -15,6 +15,7 @@ import torch_spla
 from tests.reference.laws import assert_close_to, quadrature
 from torch_spla import PerformanceWarning
 from torch_spla.mcmc.layout import Layout
+from torch_spla.mcmc.traced_gradient import BatchedTracedGradient
 from torch_spla.pyro import sample
 from torch_spla.tracing.compiled import Compiled
 from torch_spla.tracing.formulas import BINARY_FUNCTIONS, UNARY_FUNCTIONS
@@ -223,12 +224,18 @@ def test_randomness_outside_torch_is_caught_at_fresh_points():
         sample(model, exact=True)
 
 
-def test_a_trace_that_stops_holding_is_dropped_and_the_run_repeated():
-    calls = iter(range(10**9))
+def test_a_trace_that_stops_holding_is_dropped_and_the_run_repeated(monkeypatch):
+    centre = torch.zeros(())
+    trace = BatchedTracedGradient.__init__
+
+    def trace_then_move(*args):
+        trace(*args)
+        centre.add_(1)
 
     def loss(sites):
-        return (sites["x"] - float(next(calls) > 2)).square().sum() / 2
+        return (sites["x"] - centre).square().sum() / 2
 
+    monkeypatch.setattr(BatchedTracedGradient, "__init__", trace_then_move)
     result = torch_spla.sample(loss, {"x": torch.zeros(9000)})
     assert result.info["gradient"].startswith("eager: its trace differs")
     assert result.mean["x"].mean() == pytest.approx(1, abs=0.01)

@@ -14,6 +14,7 @@ from ..errors import PerformanceWarning
 from ..kernels.backend import uses_numba
 from ..terms.base import ProxTerm
 from ..tracing.compiled import Compiled
+from ..tracing.python_state import changes_state
 from ..tracing.tape import Untraceable, users_line
 from .chains import Info, Sites, chains_innermost, require_scalar
 from .prox_steps import recognise_constraint
@@ -23,7 +24,7 @@ Gradients = dict[str, Tensor | None]  # None stands for zeros
 Mapped = TypeVar("Mapped", Tensor, Sites)
 # How a loss says that a point is outside its domain. torch's LinAlgError is a RuntimeError.
 REFUSALS = (ValueError, ArithmeticError, RuntimeError, AssertionError)
-_LARGE = 2048  # elements, above which a plain loss is traced
+_LARGE = 2048  # elements, above which a plain loss is traced for all chains at once
 _REPEATS = 3  # two small mini-batches can be equal by chance
 
 
@@ -56,7 +57,7 @@ class Target:
     """exp(-loss - terms) over named sites."""
 
     randomness = "different"  # each chain draws its own mini-batch, so chains stay independent
-    is_traceable = False  # whatever its size; a small plain loss is called at every step
+    is_model = False  # a model is traced for one chain, whatever its size
     subsampled_rows = 0  # the size of the largest sub-sampled plate
 
     def __init__(self, loss: Callable[[Sites], Tensor] | None, terms: dict[str, list[ProxTerm]]):
@@ -106,25 +107,32 @@ class Target:
     def choose_path(self, x: Sites, num_chains: int, max_steps: int, progress: bool) -> None:
         """Find the fastest right way to evaluate many chains, from the one chain `x`."""
         try:
-            if self.is_traceable:
+            self._require_pure_loss(x)
+            if self.is_model or sum(value.numel() for value in x.values()) <= _LARGE:
                 self.traced = TracedGradient(
                     self._scalar, self._in_turn, x, num_chains, max_steps, progress, self.batches
                 )
-            elif self._is_large_and_plain(x):
+            else:
                 many = {
                     n: chains_innermost(v.expand(num_chains, *v.shape[1:])) for n, v in x.items()
                 }
                 mapped = torch.func.vmap(self._scalar, randomness=self.randomness)
                 self.traced = BatchedTracedGradient(mapped, self._by_autograd, many)
-            else:
-                raise Untraceable("a plain loss is traced only if it is large, and on the CPU")
             self.path = self.traced.description
         except Untraceable as obstacle:
             self.run_eagerly(x, str(obstacle))
 
-    def _is_large_and_plain(self, x: Sites) -> bool:
-        is_large = sum(value.numel() for value in x.values()) > _LARGE
-        return is_large and self.loss is not None and all(map(uses_numba, x.values()))
+    def _require_pure_loss(self, x: Sites) -> None:
+        """Raise `Untraceable` unless the loss is a function of the sites that a trace can hold."""
+        if self.loss is None:
+            raise Untraceable("there is no loss")
+        if not all(map(uses_numba, x.values())):
+            raise Untraceable("only tensors of float32 or float64 on the CPU are traced")
+        # Pyro's handlers and modules change their own state in every run.
+        if not self.is_model and changes_state(self.loss, lambda: self._evaluate(x, False)):
+            raise Untraceable("it uses a generator or an iterator, or changes a variable")
+        if self._varies_between_calls(x):
+            raise Untraceable("it is random, or differs from call to call")
 
     def run_eagerly(self, x: Sites, why: str) -> None:
         self.traced, self.path = None, f"eager: {why}"
@@ -202,6 +210,9 @@ class Target:
         """What makes the loss differ from call to call at the one chain `x`, if anything."""
         if self.traced is not None:  # the trace is deterministic, and it agreed with the loss
             return None
+        return "the loss is random, as on mini-batches" if self._varies_between_calls(x) else None
+
+    def _varies_between_calls(self, x: Sites) -> bool:
         values, grads = self._evaluate(x, False)
         first = [values, *dense(grads, x).values()]
         for _ in range(_REPEATS):
@@ -210,8 +221,8 @@ class Target:
                 # Some devices add in a different order each time.
                 slack = 0 if ours.is_cpu else 1e-5 * float(ours.abs().max())
                 if not torch.allclose(ours, theirs, 0, slack, equal_nan=True):
-                    return "the loss is random, as on mini-batches"
-        return None
+                    return True
+        return False
 
     def gradient(self, x: Sites) -> Gradients:
         """The gradient at each chain, or an unbiased estimate of it."""

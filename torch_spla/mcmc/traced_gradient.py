@@ -6,7 +6,6 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..kernels.backend import uses_numba
 from ..tracing.compiled import Compiled
 from ..tracing.compiler import NotCompiled
 from ..tracing.replay import Replay
@@ -46,8 +45,6 @@ class TracedGradient:
         batches: BatchSource | None = None,
     ) -> None:
         """Raises `Untraceable` if there is none for the one chain `x`."""
-        if not all(map(uses_numba, x.values())):
-            raise Untraceable("only tensors of float32 or float64 on the CPU are traced")
         self._eager, self.layout, self._batches = eager, Layout(x), batches
         tape = record(loss, {n: value[0].contiguous() for n, value in x.items()}, self._indices())
         if batches is not None:

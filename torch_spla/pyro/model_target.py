@@ -51,7 +51,7 @@ class ModelTarget(Target):
         initial_params: Unconstrained values of some sites, at which every chain starts.
     """
 
-    is_traceable = True
+    is_model = True
 
     def __init__(
         self,

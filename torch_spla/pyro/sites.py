@@ -1,5 +1,6 @@
 """Analyses a model: its latent sites, its sub-sampled plates, and what a prox can handle."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from typing import cast
@@ -15,8 +16,8 @@ from ..mcmc.target import REFUSALS
 from ..terms.base import ProxTerm
 from ..terms.elementwise import L1
 from ..terms.stream import Stream
-from .batches import Subsampling
-from .density import log_prob, unwrap
+from .batches import Batches, Subsampling, Subset
+from .density import in_support, log_prob, unwrap
 from .discovery import Discovery, discover
 from .enumeration import enumerate_in_parallel, require_plates, sequential_branches
 from .messages import BoundModel, SampleSite, is_plate
@@ -24,7 +25,7 @@ from .replay import Replay, UnsupportedModel, conditional_site_error, enumerated
 from .supports import Supports
 from .term_factor import TermFactor
 
-_MAX_CHECKED_BATCHES = 1024  # each costs one run of the model
+_MAX_CHECKED_BATCHES = 1024  # of a model that `vmap` cannot map, where each costs one run
 
 
 def _factor(site: SampleSite) -> TermFactor:
@@ -161,18 +162,40 @@ class ModelSites:
 
     def _check_other_batches(self) -> None:
         """Validate the observations that were not in the first batch."""
-        needed = max((-(-size // batch) for size, batch in self.subsampled.values()), default=0)
-        for step in range(min(needed, _MAX_CHECKED_BATCHES)):
-            rows = {
-                name: (torch.arange(batch).to(self.batches[name]) + step * batch) % size
-                for name, (size, batch) in self.subsampled.items()
-            }
+        if not self.subsampled:
+            return
+        everything = Batches(self.subsampled, self.batches).everything()
+        try:
+            suspects = self._suspect_batches(everything)
+        except (*REFUSALS, TypeError, IndexError):  # it needs its indices as plain numbers
+            suspects = list(range(min(len(everything.weights), _MAX_CHECKED_BATCHES)))
+        for rows in map(everything.batch, suspects):
             try:
                 with torch.no_grad(), Replay(rows | self.start) as run:
                     self.model()
             except REFUSALS:  # the starting point may be invalid for this batch
                 continue
             self.supports.check_data(run)
+
+    def _suspect_batches(self, subset: Subset) -> list[int]:
+        """For each site, the first batch in which a value is outside its support, if any."""
+
+        def is_outside(rows: Sites) -> Sites:
+            with Replay(rows | self.start) as run:
+                self.model()
+            found = {}
+            for name, site in run.density_sites().items():
+                base, mask, _ = unwrap(site)
+                with contextlib.suppress(AttributeError, NotImplementedError):  # it has no support
+                    outside = ~in_support(base, site["value"])
+                    found[name] = (outside if mask is None else outside & mask).any()
+            return found
+
+        with torch.no_grad():
+            mapped = torch.func.vmap(is_outside, randomness="different")
+            groups = [mapped(group.indices) for group in subset.groups(1)]
+        by_site = (torch.cat([group[name] for group in groups]) for name in groups[0])
+        return sorted({int(found.nonzero()[0]) for found in by_site if found.any()})
 
     def _is_fixed(self, compute: Callable[[Discovery], Tensor]) -> bool:
         """Whether a quantity is independent of the latents, by autograd and across the runs."""

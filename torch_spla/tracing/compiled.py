@@ -24,6 +24,7 @@ class _CostModel(NamedTuple):
     reproducible.
     """
 
+    replay_per_call: float = 1e-4  # entering and leaving `vmap`
     replay_per_operation: float = 8e-6
     replay_per_element: float = 8e-10
     replay_per_multiply_add: float = 4e-11  # inside a matrix product
@@ -73,6 +74,7 @@ class Compiled:
             + max(self.work - elements, 0) * _COSTS.replay_per_multiply_add
         )
         replay = len(tape.operations) * _COSTS.replay_per_operation + num_chains * replay_per_chain
+        replay += _COSTS.replay_per_call
         build = _COSTS.build_overhead + len(instructions) * _COSTS.build_per_instruction
         if num_gradients * (replay - self.seconds) < build:
             raise NotCompiled("compiling would not pay")

@@ -92,6 +92,13 @@ class Replay:
             return self._slots[value.storage, value.geometry]
         return [self._argument(item) for item in value] if isinstance(value, list) else value
 
+    def _is_batch_of_rows(self, indices: list[Ref | None]) -> bool:
+        """Whether the only index is an input, which is a vector with no negative element."""
+        first, *others = indices
+        if others or first is None:
+            return False
+        return self._slots.get((first.storage, first.geometry)) in self._inputs.values()
+
     def _step(self, operation: Operation) -> _Step:
         function: Callable[..., Tensor | Sequence[Tensor | None]] = operation.function
         name = operation.name
@@ -101,6 +108,8 @@ class Replay:
         if name == "_linalg_check_errors":
             self._failures.append(_Slot(-1 - len(self._failures)))
             function, results = _nan_if_failed, self._failures[-1:]
+        elif name == "index" and self._is_batch_of_rows(operation.args[1]):
+            function, args = torch.index_select, [args[0], 0, args[1][0]]  # several times faster
         elif torch.Tag.pointwise in operation.function.tags:
             if name.endswith("_"):
                 function = functools.partial(_in_place_by_copy, getattr(torch.ops.aten, name[:-1]))

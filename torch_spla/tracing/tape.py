@@ -127,6 +127,11 @@ class _Recorder(TorchDispatchMode):
         self._borrowed: set[int] = set()  # the constants that are too large to copy
         self._bytes = 0
 
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        """torch would otherwise import its compiler for the first trace, which takes seconds."""
+        return False
+
     def varies(self, tensor: Tensor) -> bool:
         return _storage(tensor) in self._varying
 

@@ -1,5 +1,6 @@
 """The accept step, the metric, and what a run says when it cannot be right."""
 
+import itertools
 import math
 import warnings
 
@@ -246,7 +247,8 @@ def test_auto_leaves_hand_tuned_and_large_runs_unadjusted(size, options):
 
 
 def test_a_potential_too_large_for_float32_goes_unadjusted():
-    found = sample(lambda s: standard(s) + 1e9, {"x": torch.zeros(3)})
+    offsets = itertools.repeat(1e9)  # keeps the loss eager: compiled code works in float64
+    found = sample(lambda s: standard(s) + next(offsets), {"x": torch.zeros(3)})
     assert not found.info["exact"]
     assert_close_to(found.get_samples()["x"], 0, 1)
 

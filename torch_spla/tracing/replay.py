@@ -10,6 +10,8 @@ from torch import Tensor
 
 from .tape import Argument, Geometry, Operation, Ref, Sites, Tape, Untraceable, flattened
 
+_PLAIN = [None, None, 0]  # a loss's last arguments: no weights, and no reduction
+
 
 class _Slot(int):
     """The key, in a replay's table of values, of a tensor that depends on the sites."""
@@ -36,6 +38,11 @@ def _in_place_by_copy(
 def _nan_if_failed(info: Tensor, *_: object, **__: object) -> Tensor:
     """Replaces the error check of `torch.linalg`, which would raise for all the chains."""
     return torch.where(info.any(), math.nan, 0.0)
+
+
+def _logistic_loss(logits: Tensor, labels: Tensor) -> Tensor:
+    """`binary_cross_entropy_with_logits` in three passes, where `vmap` would make a dozen."""
+    return (1 - labels) * logits - torch.nn.functional.logsigmoid(logits)
 
 
 def _share_across_chains(value: object) -> object:
@@ -110,6 +117,8 @@ class Replay:
             function, results = _nan_if_failed, self._failures[-1:]
         elif name == "index" and self._is_batch_of_rows(operation.args[1]):
             function, args = torch.index_select, [args[0], 0, args[1][0]]  # several times faster
+        elif name == "binary_cross_entropy_with_logits" and operation.args[2:] == _PLAIN:
+            function, args = _logistic_loss, args[:2]
         elif torch.Tag.pointwise in operation.function.tags:
             if name.endswith("_"):
                 function = functools.partial(_in_place_by_copy, getattr(torch.ops.aten, name[:-1]))

@@ -258,8 +258,9 @@ def record(loss: Callable[[Sites], Tensor], x: Sites, indices: Sites | None = No
                 value = loss(given)
             grads: Sequence[Tensor | None] = [None] * len(leaves)
             if value.requires_grad:
-                ones = value.new_ones(()).expand_as(value)
-                grads = torch.autograd.grad(value, [*leaves.values()], ones, allow_unused=True)
+                # Passing `grad_outputs` instead would import SymPy, which takes half a second.
+                total = value.sum() if value.dim() else value
+                grads = torch.autograd.grad(total, [*leaves.values()], allow_unused=True)
     except (RuntimeError, TypeError) as error:
         # The caller has already run the loss eagerly, so the recording caused this error.
         raise Untraceable(f"recording it failed ({error})") from None

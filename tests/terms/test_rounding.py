@@ -1,9 +1,12 @@
 """Terms as forces: gradients, values, curvatures, mini-batches and the laws that they give."""
 
+import copy
+
 import pytest
 import torch
 from torch.testing import assert_close
 
+from tests.devices.pretend_device import DEVICE, pretending
 from torch_spla import (
     L1,
     AbsoluteLoss,
@@ -56,6 +59,8 @@ CASES = {
     "labels": (GroupLasso(2.0, groups=[0, 0, 3, 1, 1, 1]), (6,)),
     "absolute": (AbsoluteLoss(X, Y, lam=2.0), (1, 6)),
     "quantile": (QuantileLoss(X, Y, quantile=0.8), (6,)),
+    "odd rows": (AbsoluteLoss(X[:37], Y[:37]), (6,)),
+    "wide": (AbsoluteLoss(X.T, Y[:6]), (40,)),
     "hinge": (HingeLoss(X, Y.sign()), (6,)),
     "grid": (GridTV(1.5), (3, 4)),
     "channels": (GridTV(1.5, dim=-1), (2, 4)),
@@ -99,6 +104,8 @@ def test_the_kernels_agree_with_torch_and_the_value_is_not_rounded(term, shape):
     value, force = rounded(term, x, moves).value_and_force(x)
     with torch_kernels():
         twin = rounded(term, x, moves).value_and_force(x)
+        product = rounded(term, x, moves).curvature(x).times(moves)
+    assert_close(rounded(term, x, moves).curvature(x).times(moves), product, atol=1e-3, rtol=1e-4)
     assert_close((value, force), twin, atol=1e-3, rtol=1e-4)
     assert_close(value.float(), torch.stack([term(chain) for chain in x]), atol=1e-4, rtol=1e-5)
 
@@ -242,3 +249,25 @@ def test_newton_steps_fit_raw_columns_and_end_at_the_density_of_the_residuals(qu
 def test_a_constraint_has_no_force():
     with pytest.raises(ValueError, match="constraint"):
         rounded(Box(0.0, 1.0), normal(2, 3), normal(16, 3))
+
+
+SAMPLED = {
+    "sampled rows": (AbsoluteLoss(X, Y, batch_size=5), (6,)),
+    "streamed rows": (AbsoluteLoss(stream=[(X, Y)], num_data=40), (6,)),
+    "sampled edges": (EdgeTV(EDGES, 1.5, WEIGHTS, batch_size=2), (6,)),
+    "streamed edges": (EdgeTV(EDGES, stream=[EDGES]), (6,)),
+}
+
+
+@pytest.mark.parametrize(("term", "shape"), (CASES | SAMPLED).values(), ids=CASES | SAMPLED)
+def test_on_a_device_without_float64(term, shape):
+    term, x, moves = copy.deepcopy(term), normal(3, *shape).float(), normal(16, *shape).float() / 9
+    for rows in (None, 9):
+        expected = rounded(term, x, moves, rows).value_and_force(x)[0].float()
+        with pretending():
+            there = x.to(DEVICE)
+            force = rounded(copy.deepcopy(term), there, moves.to(DEVICE), rows)
+            value, gradient = force.value_and_force(there)
+            assert gradient.device == force.curvature(there).times(there).device == DEVICE
+            value = value.cpu()
+        assert_close(value, expected, atol=1e-4, rtol=1e-5)

@@ -25,18 +25,11 @@ class Differences:
 
 
 class EdgeDifferences(Differences):
-    """The difference along each edge, without its weight."""
+    """The difference along each edge, without its weight. Fused kernels apply it."""
 
     def __init__(self, edges: Edges, shape: torch.Size, nodes: int) -> None:
         super().__init__(shape, nodes)
         self.edges = edges
-
-    def apply(self, x: Tensor) -> Tensor:
-        return self.edges.differences(self.by_node(x)).movedim(-1, 0)
-
-    def transpose(self, z: Tensor) -> Tensor:
-        flows, out = z.movedim(0, -1), z.new_zeros(self.nodes, self.features, len(z))
-        return self.by_chain(self.edges.add_flows_(out, flows, flows))
 
     def gram_diagonal(self, weights: Tensor) -> Tensor:
         out = weights.new_zeros(self.nodes, self.features)

@@ -31,15 +31,8 @@ class Unrounded(RoundedTerm):
         self.is_random, self.has_value = self._rounded.is_random, self._rounded.has_value
 
     def evaluate(self, x: Tensor, with_value: bool) -> tuple[Tensor, Tensor | None]:
-        value = None
-        if with_value and self.has_value:
-            value = self._term_values(x)
+        value = map_chains(self._term, x).detach() if with_value and self.has_value else None
         return self._term.sampled_subgradient_chains(x), value
-
-    def _term_values(self, x: Tensor) -> Tensor | None:
-        if self.is_random:  # the rounded term would use up a batch
-            return map_chains(self._term, x)
-        return self._rounded.evaluate(x, True)[1]
 
     def curvature(self, x: Tensor) -> Curvature:
         return self._rounded.curvature(x)

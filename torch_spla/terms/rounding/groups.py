@@ -5,19 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...kernels.kinks import sum_dtype
+from ...kernels.kinks import norm_slope, sum_dtype
 from ...kernels.operands import Step
 from .base import ROUNDING, Curvature, RoundedTerm, columns, diagonal_curvature
-
-
-def norm_slope(norms: Tensor, widths: Tensor, sizes: Step) -> Tensor:
-    """The factor that turns a group into the rounded gradient of its norm.
-
-    The overshoot keeps the norm's integral over a ball of `sizes` dimensions unchanged. In one
-    dimension it is that of `kernels.kinks.rounded_sign`.
-    """
-    overshoot, reach = (sizes + 4) / (2 * sizes + 2), torch.maximum(norms, widths)
-    return (1 + overshoot * (1 - (norms / reach).square())) / reach
 
 
 class Norms(RoundedTerm):
@@ -45,16 +35,16 @@ class Norms(RoundedTerm):
         self._sizes = squared_norms(torch.ones_like(moves[:1])).clamp_min(1)
         squares = squared_norms(moves).mean(0, keepdim=True) / self._sizes
         info = torch.finfo(moves.dtype)
-        self.widths = ROUNDING.half_width * squares.clamp(info.tiny, info.max).sqrt()
+        self._widths = ROUNDING.half_width * squares.clamp(info.tiny, info.max).sqrt()
 
     def evaluate(self, x: Tensor, with_value: bool) -> tuple[Tensor, Tensor | None]:
         norms = self._squared_norms(x).sqrt()
-        rates = self._strength * norm_slope(norms, self.widths, self._sizes)
+        rates = self._strength * norm_slope(norms, self._widths, self._sizes)
         value = columns(self._strength * norms).sum(0, dtype=sum_dtype(x)) if with_value else None
         return x * self._to_elements(rates, x), value
 
     def curvature(self, x: Tensor) -> Curvature:
         """The weights of iteratively reweighted least squares."""
         norms = self._squared_norms(x).mean(0, keepdim=True).sqrt()
-        weights = self._to_elements(self._strength / norms.hypot(self.widths), x[:1])
+        weights = self._to_elements(self._strength / norms.hypot(self._widths), x[:1])
         return diagonal_curvature(weights.expand(x[:1].shape)[0].clone())

@@ -53,8 +53,8 @@ class AllRows(RoundedTerm):
         force, total = shift.new_zeros(shift.shape), None
         for part in self._blocks(len(x)):
             X = self.X[part].to(x.dtype)
-            slopes, value = kernels.slopes(X @ shift, self.kinks[part], with_value)
-            force.addmm_(X.T, slopes)
+            some, value = kernels.row_forces(shift, X, self.kinks[part], with_value)
+            force += some
             total = value if total is None or value is None else total + value
         return from_columns(force, x), total
 
@@ -168,4 +168,4 @@ def rounded_rows(term: LinearLoss, x: Tensor, moves: Tensor, rows: int | None) -
         if rows < len(y):
             picks = _shuffled(len(y))[:rows].to(x.device)
             X, y, weight = X[picks], y[picks], weight * len(y) / rows
-    return AllRows(term, X.to(x.dtype), y, weight, x, moves)
+    return AllRows(term, X.to(x.dtype).contiguous(), y, weight, x, moves)

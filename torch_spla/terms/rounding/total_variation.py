@@ -12,44 +12,44 @@ from .base import Curvature, RoundedTerm, blocks, half_widths, rms
 from .composed import Composed
 from .differences import EdgeDifferences, HigherDifferences, grid_differences
 from .elements import Absolute
-from .groups import Norms, norm_slope
+from .groups import Norms
 
 
 class AllEdges(RoundedTerm):
-    """Uncoupled total variation of order 0, in one pass over the edges."""
+    """Total variation of order 0, in one pass over the edges."""
 
-    def __init__(self, operator: EdgeDifferences, moves: Tensor) -> None:
-        self._operator = operator
+    def __init__(self, operator: EdgeDifferences, moves: Tensor, coupled: bool = False) -> None:
+        self.operator, self.coupled = operator, coupled and operator.features > 1
         self.widths = half_widths(self._rms_differences(moves)[None], 0)
         self._inverse_widths = 1 / self.widths
 
     def _rms_differences(self, x: Tensor) -> Tensor:
-        edges, rows = self._operator.edges, self._operator.by_node(x)
+        """`[edges, features]`, or `[edges, 1]` if the features are coupled."""
+        edges, rows = self.operator.edges, self.operator.by_node(x)
         parts = blocks(len(edges.source), rows.shape[1] * len(x), x)
-        return torch.cat([rms(edges.select(part).differences(rows), 2) for part in parts])
+        sizes = torch.cat([rms(edges.select(part).differences(rows), 2) for part in parts])
+        return rms(sizes, 1)[:, None] if self.coupled else sizes
 
     def evaluate(self, x: Tensor, with_value: bool) -> tuple[Tensor, Tensor | None]:
-        operator = self._operator
-        rows = operator.by_node(x)
-        force, value = kernels.edge_forces(rows, operator.edges, self._inverse_widths, with_value)
-        return operator.by_chain(force), value
+        edges, rows = self.operator.edges, self.operator.by_node(x)
+        if self.coupled:
+            force, value = kernels.coupled_forces(rows, edges, self.widths, with_value)
+        else:
+            force, value = kernels.edge_forces(rows, edges, self._inverse_widths, with_value)
+        return self.operator.by_chain(force), value
 
     def curvature(self, x: Tensor) -> Curvature:
         """A graph Laplacian, with the weights of iteratively reweighted least squares."""
-        operator, edges = self._operator, self._operator.edges
-        sizes = self._rms_differences(x).hypot(self.widths)
-        weights = edges.strength(x.dtype) / sizes[:, :, None]
+        operator, edges = self.operator, self.operator.edges
+        norms = self._rms_differences(x) * (operator.features**0.5 if self.coupled else 1)
+        weights = edges.strength(x.dtype) / norms.hypot(self.widths)[:, :, None]
+        weights = weights[:, :, 0].expand(-1, operator.features).contiguous()
 
         def times(vectors: Tensor) -> Tensor:
             rows = operator.by_node(vectors)
-            out = torch.zeros_like(rows)
-            for part in blocks(len(weights), rows.shape[1] * len(vectors), x):
-                some = edges.select(part)
-                flows = some.differences(rows).mul_(weights[part])
-                some.add_flows_(out, flows, flows)
-            return operator.by_chain(out)
+            return operator.by_chain(kernels.laplacian_times(rows, edges, weights))
 
-        return Curvature(operator.gram_diagonal(weights[:, :, 0]), times)
+        return Curvature(operator.gram_diagonal(weights), times)
 
 
 class SampledEdges(RoundedTerm):
@@ -57,10 +57,8 @@ class SampledEdges(RoundedTerm):
 
     is_random = True
 
-    def __init__(
-        self, term: EdgeTV, operator: EdgeDifferences, whole: RoundedTerm, widths: Tensor
-    ) -> None:
-        self._term, self._operator, self._whole, self._widths = term, operator, whole, widths
+    def __init__(self, term: EdgeTV, whole: AllEdges) -> None:
+        self._term, self._whole = term, whole
 
     def _draw(self, x: Tensor) -> tuple[Tensor, Step]:
         """Positions in the list of edges, `[chains, batch]`, and their weights."""
@@ -73,17 +71,17 @@ class SampledEdges(RoundedTerm):
         return picks, term.num_edges / term.batch_size
 
     def evaluate(self, x: Tensor, with_value: bool) -> tuple[Tensor, Tensor | None]:
-        operator, (picks, share) = self._operator, self._draw(x)
-        batch, widths = operator.edges.select(picks), self._widths[picks]
+        operator, (picks, share) = self._whole.operator, self._draw(x)
+        batch, widths = operator.edges.select(picks), self._whole.widths[picks]
         weight = x.new_ones(picks.shape) if batch.weight is None else batch.weight.to(x.dtype)
         rows = x.reshape(len(x), operator.nodes, operator.features)
         source, target = (
             end.long()[:, :, None].expand(-1, -1, operator.features) for end in batch[:2]
         )
         gaps = rows.gather(1, source) - rows.gather(1, target)
-        if self._term.coupled:
+        if self._whole.coupled:
             norms = torch.linalg.vector_norm(gaps, dim=2, keepdim=True)
-            flows = gaps * norm_slope(norms, widths, operator.features)
+            flows = gaps * kernels.norm_slope(norms, widths, operator.features)
         else:
             flows = kernels.rounded_sign(gaps / widths)
         flows *= (weight * (batch.scale * share))[:, :, None]
@@ -106,18 +104,10 @@ def rounded_edges(term: EdgeTV, x: Tensor, moves: Tensor, subsamples: bool) -> R
         if term.coupled:
             return Composed(_feature_norms(edges.scale, moved), higher)
         return Composed(Absolute(edges.scale, 0.0, moved), higher)
-    operator = EdgeDifferences(edges, x.shape[1:], x.shape[1])
-    whole: RoundedTerm
-    if term.coupled and operator.features > 1:
-        strength = 1.0 if edges.weight is None else edges.weight.to(x.dtype)[:, None]
-        norms = _feature_norms(edges.scale * strength, operator.apply(moves))
-        whole, widths = Composed(norms, operator), norms.widths[0]
-    else:
-        whole = AllEdges(operator, moves)
-        widths = whole.widths
+    whole = AllEdges(EdgeDifferences(edges, x.shape[1:], x.shape[1]), moves, term.coupled)
     takes_batches = term.batch_size is not None or term.stream is not None
     if subsamples and takes_batches and term.num_edges:
-        return SampledEdges(term, operator, whole, widths)
+        return SampledEdges(term, whole)
     return whole
 
 

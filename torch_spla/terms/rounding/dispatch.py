@@ -58,6 +58,7 @@ def rounded(term: ProxTerm, x: Tensor, moves: Tensor, rows: int | None = None) -
     Example:
         >>> import torch
         >>> from torch_spla import L1
+        >>> from torch_spla.terms.rounding import rounded
         >>> x = torch.tensor([[-3.0, 0.0, 2.0]])
         >>> rounded(L1(2.0), x, torch.full((16, 3), 0.1)).force(x).tolist()
         [[-2.0, 0.0, 2.0]]

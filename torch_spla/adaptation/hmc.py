@@ -6,17 +6,18 @@ that all chains take the same number of steps.
 """
 
 import math
-from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..mcmc.hamiltonian import Hamiltonian, State
 from ..mcmc.hmc import HMCInfo, HMCParameters
 from ..mcmc.mass_matrix import MassMatrix
-from ..mcmc.potential import Potential, State
-from .mass_matrix import estimate_mass_matrix, widest_sd
+from ..mcmc.potential import Potential
+from .mass_matrix import MassMatrixAdapter
+from .newton import Start
 from .step_size import StepSizeAdapter
 from .stragglers import Stragglers
 
@@ -27,12 +28,9 @@ class WindowConstants:
     first_steps: int = 3  # the limit on a trajectory's steps, which doubles with each window
     most_steps: int = 512
     most_steps_in_burn_in: int = 5
-    remembered_numbers: int = 2**21  # of a window's draws, for the mass matrix
-    # Regularisation of the mass matrix: weak during burn-in, stronger afterwards.
-    burn_in_regularisation: float = 1e-8
-    regularisation: float = 0.05
-    burn_in_share: float = 0.6  # of the chains, the lowest in potential, that it is estimated from
-    stable_change: float = math.log(2)  # of any element's log sd in one window
+    burn_in_share: float = 0.6  # of the chains, the lowest in potential, for the mass matrix
+    # Kinks are rounded as for this share of the step. The accept step pays for the rounding itself.
+    rounding: float = 0.5
 
 
 WINDOW = WindowConstants()
@@ -52,24 +50,17 @@ class HMCAdapter:
     step size of its own.
     """
 
-    def __init__(self, potential: Potential, state: State) -> None:
-        self._potential = potential
-        self.step_sizes, self.stragglers = StepSizeAdapter(state), Stragglers(potential)
-        self._window: deque[tuple[Tensor, Tensor, Tensor]] = deque(
-            maxlen=max(8, WINDOW.remembered_numbers // state.x.numel())
-        )
-        self._time, self._most_steps = WINDOW.quarter_period, WINDOW.first_steps
-        self._num_windows = 0
-        self._is_constrained = torch.zeros_like(state.x[:, 0], dtype=torch.bool)
-        for name in potential.boundaries:
-            self._is_constrained[potential.layout.rows[name]] = True
-        gradient = state.gradient.abs().nan_to_num(0, 0).median(1).values
-        self.mass_matrix = MassMatrix(gradient.clamp_min(1).rsqrt())
+    def __init__(self, potential: Potential, start: Start, masses: MassMatrixAdapter) -> None:
+        self._potential, self._masses, self._x = potential, masses, start.x
+        self.step_sizes, self.stragglers = StepSizeAdapter(start.x), Stragglers(len(start.x))
+        self._energies: list[Tensor] = []
+        self._most_steps, self._num_windows = WINDOW.first_steps, 0
+        self._least_burn_in = 1 if start.has_arrived else 2  # windows
         self.refit()
 
     @property
     def integration_time(self) -> float:
-        return self._time
+        return WINDOW.quarter_period * self._masses.widest_sd
 
     @property
     def most_steps(self) -> int:
@@ -79,49 +70,49 @@ class HMCAdapter:
         step_sizes = self.step_sizes
         return HMCParameters(
             step_sizes.step_size,
-            self.mass_matrix,
+            self._hamiltonian,
             self._mean_steps,
-            self._prox_steps,
             excuses_rare_divergences=not step_sizes.times_raised,
         )
 
     def refit(self) -> HMCParameters:
-        """Fit the trajectory length and the proxes to the present step size and mass matrix."""
+        """Fit the trajectory length and the rounding to the present step size and mass matrix."""
         self._fit_length()
-        # The prox then smooths a kink over about one step's move, so crossing it costs little.
-        steps = min(self.step_sizes.median, 1) * self.mass_matrix.conditional_variances()
-        steps = steps.clamp_min(torch.finfo(steps.dtype).tiny)
-        self._prox_steps = self._potential.usable_prox_steps(steps)
+        step_size = WINDOW.rounding * min(self.step_sizes.median, 1)
+        mass_matrix = self._masses.mass_matrix
+        self._hamiltonian = Hamiltonian(self._potential, mass_matrix, self._x, step_size)
         return self.parameters()
 
     def _fit_length(self) -> None:
         step_sizes = self.step_sizes
         self._mean_steps: float = self._most_steps
         if step_sizes.is_shared:
-            time = self._time * step_sizes.time_scale
+            time = self.integration_time * step_sizes.time_scale
             step_sizes.reset_to(min(step_sizes.median, time))
             self._mean_steps = min(time / step_sizes.median, self._most_steps)
 
     def init(self) -> HMCParameters:
-        self._window.clear()
+        self._energies.clear()
+        self._masses.init()
         self.step_sizes.init()
         return self.parameters()
 
     def update(self, state: State, info: HMCInfo) -> HMCParameters:
         self.step_sizes.update(state, info.trajectory)
         self._fit_length()
-        force = self._potential.force(state.x, state.gradient, self._prox_steps)
-        self._window.append((state.x, force, state.energy))
+        self._masses.update(state.x, state.force)
+        self._energies.append(state.energy)
         return self.parameters()
 
     def select_chains(self, state: State) -> Tensor | None:
         """Before `final`: the chains to go on from, if stragglers are to be replaced."""
-        step_sizes, energies = self.step_sizes, torch.stack([e for *_, e in self._window], -1).T
+        step_sizes, energies = self.step_sizes, torch.stack(self._energies)
         self._num_windows += 1
         self._was_in_burn_in, half = not step_sizes.is_shared, len(energies) // 2
         step_sizes.final()
         fall = (energies[:half].mean(0) - energies[half:].mean(0)).nanmedian()
-        has_arrived = self._num_windows > 1 and fall < 1 + math.sqrt(len(state.x)) / 2
+        is_level = fall < 1 + math.sqrt(len(state.x)) / 2
+        has_arrived = self._num_windows >= self._least_burn_in and is_level
         if self._was_in_burn_in and not has_arrived:
             level = energies[-1].nan_to_num(math.inf)
             self._is_used = level <= level.kthvalue(math.ceil(WINDOW.burn_in_share * len(level)))[0]
@@ -133,19 +124,18 @@ class HMCAdapter:
         return None if self._is_used.all() else index
 
     def final(self, state: State, has_divergences: bool) -> WindowResult:
-        step_sizes, old = self.step_sizes, self.mass_matrix
-        x, force, _ = (torch.stack(part, -1) for part in zip(*self._window, strict=True))
-        first = x.shape[2] // 2 if self._was_in_burn_in else 0
-        x, force = (v[:, self._is_used, first:] for v in (x, force))
-        least_sd = old.conditional_variances().sqrt() * step_sizes.median / 30
-        strength = WINDOW.regularisation if step_sizes.is_shared else WINDOW.burn_in_regularisation
-        new = estimate_mass_matrix(x, force, least_sd, self._is_constrained, strength)
-        is_stable = not self._was_in_burn_in and _change(old, new) < WINDOW.stable_change
-        extra_steps, is_slow = 0, False
+        step_sizes, masses, self._x = self.step_sizes, self._masses, state.x
+        masses.final(
+            self._hamiltonian,
+            step_sizes.median,
+            chains=self._is_used,
+            is_drifting=self._was_in_burn_in,
+            is_in_burn_in=not step_sizes.is_shared,
+        )
+        is_stable = not self._was_in_burn_in and masses.is_stable
+        extra_steps, is_slow = masses.extra_steps, False
         if not self._was_in_burn_in:
-            extra_steps = step_sizes.test_for_discontinuity(
-                self._potential, state, self.parameters()
-            )
+            extra_steps += step_sizes.test_for_discontinuity(state, self.parameters())
             is_short = step_sizes.median < step_sizes.gaussian / 5
             is_slow = is_stable and is_short and not step_sizes.is_discontinuous
             least = 0 if is_stable else step_sizes.gaussian / 2
@@ -160,8 +150,6 @@ class HMCAdapter:
         in_burn_in = max(WINDOW.most_steps_in_burn_in, 2 * (self._num_windows - 2))
         limit = WINDOW.most_steps if step_sizes.is_shared else in_burn_in
         self._most_steps = min(2 * self._most_steps, limit)
-        self._draws, self.mass_matrix = x, new
-        self._time = WINDOW.quarter_period * max(widest_sd(new.whiten(x.flatten(1))), 1.0)
         return WindowResult(
             self.refit(), is_stable and bool(self._is_used.all()), is_slow, extra_steps
         )
@@ -176,19 +164,8 @@ class HMCAdapter:
         self._most_steps = max(1, min(WINDOW.most_steps, most_steps))
         step_sizes.reset_to(step_sizes.median if variances is None else step_size)
         if variances is not None:
-            self.mass_matrix = MassMatrix(variances.sqrt())
-            whitened = self.mass_matrix.whiten(self._draws.flatten(1))
-            self._time = WINDOW.quarter_period * widest_sd(whitened)
+            self._masses.fix(MassMatrix.of(variances.sqrt()))
             self.refit()
         self._fit_length()
         step_sizes.init()
         return self.parameters()
-
-
-def _change(old: MassMatrix, new: MassMatrix) -> float:
-    """Nearly the largest change in an element's log sd, marginal or conditional."""
-    pairs = (
-        (new.marginal_variances(), old.marginal_variances()),
-        (new.conditional_variances(), old.conditional_variances()),
-    )
-    return max(float((ours / theirs).log().abs().quantile(0.98)) / 2 for ours, theirs in pairs)

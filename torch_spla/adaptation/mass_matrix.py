@@ -1,101 +1,152 @@
-"""Mass matrix estimation from a window's draws and forces, as in nuts-rs (Adrian Seyboldt).
+"""The adaptation of the mass matrix, for HMC and the unadjusted sampler alike.
 
-The inverse mass matrix is the matrix geometric mean of the draws' covariance and the inverse of
-the forces' covariance, which minimises the Fisher divergence to a standard normal. For a Gaussian
-it is exact from very few draws, even before they have spread out.
+It begins as the inverse of the curvature (`curvature`), and each window's draws refine it
+(`fisher`). A window with enough draws for a dense estimate replaces it.
 """
 
 import math
+from collections import deque
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..mcmc.mass_matrix import MAX_DENSE, MassMatrix
+from ..mcmc.hamiltonian import Hamiltonian
+from ..mcmc.mass_matrix import MassMatrix
+from . import fisher
+from .curvature import CurvatureEstimator, Hessian
 
 
 @dataclass(frozen=True)
-class MassMatrixConstants:
-    draws_per_element: int = 3  # that a dense estimate needs
-    rank: int = 16  # candidate directions from the draws, and as many from the forces
-    least_log_variance: float = math.log(2)  # a direction nearer to variance 1 is left out
-    ridge: float = 1e-13
+class RefinementConstants:
+    remembered_numbers: int = 2**21  # of a window's draws
+    least_remembered_draws: int = 4
+    # Regularisation of the estimate: weak during burn-in, and stronger afterwards. Forces do not
+    # show a boundary, so under constraints no variance may exceed that of the draws.
+    burn_in_regularisation: float = 1e-8
+    regularisation: float = 0.05
+    constrained_regularisation: float = 1.0
+    stable_change: float = math.log(2)  # of any element's log sd in one window
+    least_sd: float = 1 / 30  # of an element that has not moved, over the length of its step
 
 
-ESTIMATOR = MassMatrixConstants()
+REFINEMENT = RefinementConstants()
 
 
-def _matrix_power(matrix: Tensor, exponent: float) -> Tensor:
-    values, vectors = torch.linalg.eigh(matrix)
-    return vectors * values.clamp_min(ESTIMATOR.ridge * values[-1]) ** exponent @ vectors.T
+class MassMatrixAdapter:
+    """Call `init`, `update` for each draw, and `final` at the end of each window.
 
-
-def _geometric_mean(x: Tensor, force: Tensor, regularisation: float) -> tuple[Tensor, Tensor]:
-    """Its eigenvalues and eigenvectors, for centred `[elements, draws]`."""
-    ridge = ESTIMATOR.ridge * torch.eye(len(x), dtype=x.dtype)
-    root = _matrix_power(x @ x.T / x.shape[1] + ridge, 0.5)
-    scaled = root @ force
-    inner = scaled @ scaled.T / x.shape[1] + regularisation / ESTIMATOR.ridge * ridge
-    values, vectors = torch.linalg.eigh(root @ _matrix_power(inner, -0.5) @ root)
-    return values.clamp_min(ESTIMATOR.ridge), vectors
-
-
-def _leading_directions(x: Tensor, count: int) -> Tensor:
-    return torch.svd_lowrank(x, min(count + 4, *x.shape), niter=3)[0][:, :count]
-
-
-def widest_sd(whitened: Tensor) -> float:
-    """The largest sd in any direction, of whitened draws `[elements, ...]`."""
-    flat = whitened.flatten(1).cpu().double()
-    training, held_out = (flat - flat.mean(1, keepdim=True)).nan_to_num(0, 0, 0).chunk(2, 1)
-    along = (_leading_directions(training, 1).T @ held_out).square().mean()
-    return math.sqrt(max(float(along), float(flat.var(1).nan_to_num(0, 0).max())))
-
-
-def _correlations(x: Tensor, force: Tensor, regularisation: float) -> tuple[Tensor, Tensor]:
-    """The basis and the stretch, for draws `[elements, chains, draws]` in units of the scale."""
-    size, count = len(x), x[0].numel()
-    if size <= MAX_DENSE and count >= ESTIMATOR.draws_per_element * size:
-        values, basis = _geometric_mean(x.flatten(1), force.flatten(1), regularisation)
-        return basis, values.sqrt()
-    # Directions are chosen on half of the draws and measured on the rest, to avoid overfitting.
-    (x_first, x_rest), (force_first, force_rest) = (v.flatten(1).chunk(2, 1) for v in (x, force))
-    rank = max(1, min(ESTIMATOR.rank, count // (4 * ESTIMATOR.draws_per_element)))
-    candidates = torch.cat([_leading_directions(v, rank) for v in (x_first, force_first)], 1)
-    span = torch.linalg.qr(candidates)[0]
-    values, vectors = _geometric_mean(span.T @ x_rest, span.T @ force_rest, regularisation)
-    kept = values.log().abs() > ESTIMATOR.least_log_variance
-    return span @ vectors[:, kept], values[kept].sqrt()
-
-
-def estimate_mass_matrix(
-    x: Tensor, force: Tensor, least_sd: Tensor, is_constrained: Tensor, regularisation: float
-) -> MassMatrix:
-    """From draws and forces `[elements, chains, draws]`.
-
-    `least_sd` stands in for an element that has not moved. Forces do not show boundaries or jumps,
-    so no variance may exceed the draws' over sqrt(`regularisation`). Constrained elements get no
-    correlations, as a reflection acts within its own site.
+    Attributes:
+        widest_sd: of the last window's draws in any whitened direction, and at least 1.
+        is_stable: whether the last window changed the mass matrix little.
+        extra_steps: gradients that the last `final` took.
     """
-    like, is_constrained = least_sd, is_constrained.cpu()
-    x, force = (v.cpu().double() for v in (x, force))
-    x, force = (v - v.mean((1, 2), keepdim=True) for v in (x, force))
-    variance = torch.maximum(x.square().mean((1, 2)), least_sd.cpu().double().square())
-    floor = torch.where(is_constrained, 1.0, regularisation) / variance
-    curvature = force.square().mean((1, 2)) + floor
-    limits = torch.finfo(like.dtype)
-    scale = (variance / curvature).pow(0.25).nan_to_num(1.0)
-    scale = scale.clamp(limits.tiny**0.4, limits.max**0.4)
-    free = ~is_constrained & x.flatten(1).any(1)
-    if free.sum() < 2:
-        return MassMatrix(scale.to(like))
-    units = scale[free, None, None]
-    try:
-        part, stretch = _correlations(x[free] / units, force[free] * units, regularisation)
-    except torch.linalg.LinAlgError:  # an early window can overflow
-        return MassMatrix(scale.to(like))
-    if not stretch.isfinite().all():
-        return MassMatrix(scale.to(like))
-    basis = part.new_zeros(len(scale), part.shape[1])
-    basis[free] = part
-    return MassMatrix(scale.to(like), basis, stretch)
+
+    def __init__(self, curvature: CurvatureEstimator, x: Tensor) -> None:
+        self._curvature, self.mass_matrix = curvature, curvature.mass_matrix
+        length = max(REFINEMENT.least_remembered_draws, REFINEMENT.remembered_numbers // x.numel())
+        self._window: deque[tuple[Tensor, Tensor]] = deque(maxlen=length)
+        self.widest_sd, self.is_stable, self.extra_steps = 1.0, False, 0
+
+    def init(self) -> None:
+        self._window.clear()
+
+    def update(self, x: Tensor, force: Tensor) -> None:
+        self._window.append((x, force))
+
+    def final(
+        self,
+        hamiltonian: Hamiltonian,
+        step_size: float,
+        *,
+        chains: Tensor | slice = slice(None),
+        is_drifting: bool = False,
+        is_in_burn_in: bool = False,
+        has_noisy_forces: bool = False,
+        is_conditional: bool = False,
+    ) -> MassMatrix:
+        """
+        Args:
+            hamiltonian: under which the window ran, at this `step_size`.
+            chains: those whose draws count.
+            is_drifting: only the second half of the window counts.
+            is_in_burn_in: the draws have not spread out, so the estimate leans on the forces.
+            has_noisy_forces: it leaves the forces out.
+            is_conditional: no whitened force may have an sd above 1, as unadjusted steps need.
+        """
+        window = list(self._window)[len(self._window) // 2 if is_drifting else 0 :]
+        x, force = (torch.stack(part, -1)[:, chains] for part in zip(*window, strict=True))
+        latest, latest_force = x[:, :, -1].contiguous(), force[:, :, -1].contiguous()
+        x, force = _filled_across_planes(hamiltonian, x.flatten(1), force.flatten(1))
+        x, force = (part - part.mean(1, keepdim=True) for part in (x, force))
+        constraints, old, self.extra_steps = hamiltonian.potential.constraints, self.mass_matrix, 0
+        strength = REFINEMENT.burn_in_regularisation if is_in_burn_in else REFINEMENT.regularisation
+        if (constraints.rows & ~constraints.needs_diagonal).any():
+            strength = REFINEMENT.constrained_regularisation
+        least = REFINEMENT.least_sd * step_size
+        candidates = []
+        if not has_noisy_forces:
+            least_sd = least * old.conditional_variances().sqrt()
+            candidates += [
+                fisher.estimate(x, force, least_sd, constraints.needs_diagonal, strength)
+            ]
+        if has_noisy_forces or not fisher.allows_dense(*x.shape):
+            base = self._fresh_curvature(hamiltonian, latest, latest_force)
+            whitened = base.whiten(x)
+            if has_noisy_forces:
+                inner = fisher.widened(whitened, constraints.needs_diagonal)
+                candidates += [base.refined(inner)]
+            elif base.rank:
+                least_sd, forces = torch.full_like(x[:, 0], least), base.whiten_force(force)
+                inner = fisher.estimate(
+                    whitened, forces, least_sd, constraints.needs_diagonal, strength
+                )
+                candidates += [base.refined(inner)]
+        new = candidates[0]
+        if len(candidates) > 1:
+            new = min(candidates, key=lambda candidate: fisher.divergence(candidate, x, force))
+        if is_conditional and not has_noisy_forces:
+            stiffness = new.whiten_force(force).square().mean(1).nan_to_num(1, 1).clamp_min(1)
+            new = new.refined(MassMatrix.of(stiffness.rsqrt()))
+        self.is_stable = _change(old, new) < REFINEMENT.stable_change
+        self._draws = x
+        return self.fix(new)
+
+    def fix(self, mass_matrix: MassMatrix) -> MassMatrix:
+        """Take this one, and measure the last window's draws under it."""
+        self.mass_matrix = mass_matrix
+        self.widest_sd = max(fisher.widest_sd(mass_matrix.whiten(self._draws)), 1.0)
+        return mass_matrix
+
+    def _fresh_curvature(self, hamiltonian: Hamiltonian, x: Tensor, force: Tensor) -> MassMatrix:
+        """That of the search, if it would take a pass over a large data set."""
+        if not hamiltonian.potential.subsampled_rows:
+            seed = int(torch.randint(2**62, (), device="cpu"))
+            hessian = Hessian(hamiltonian, x, x[:, :1], seed)
+            self._curvature.update(hessian, x, force[:, :1])
+            self.extra_steps = hessian.evaluations // x.shape[1]
+        return self._curvature.mass_matrix
+
+
+def _filled_across_planes(
+    hamiltonian: Hamiltonian, x: Tensor, force: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A simplex has no width across its plane. A unit Gaussian there keeps the estimate regular."""
+    if not hamiltonian.potential.constraints:
+        return x, force
+    mass_matrix, across = hamiltonian.mass_matrix, torch.randn_like(x)
+    hamiltonian.reflector.tangent_(along := across.clone())
+    if not across.sub_(along).any():
+        return x, force
+    forces = mass_matrix.colour_force(hamiltonian.whitened(force) + across)
+    return x + mass_matrix.colour(across), forces
+
+
+def _change(old: MassMatrix, new: MassMatrix) -> float:
+    """Nearly the largest change in an element's log sd, marginal or conditional."""
+    pairs = (
+        (new.marginal_variances(), old.marginal_variances()),
+        (new.conditional_variances(), old.conditional_variances()),
+    )
+    changes = ((ours / theirs).log().abs() / 2 for ours, theirs in pairs)
+    return max(float(c.kthvalue(math.ceil(0.98 * len(c))).values) for c in changes)

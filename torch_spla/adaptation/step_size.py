@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..mcmc.hmc import HMCParameters, Leapfrog, Trajectory
-from ..mcmc.potential import Potential, State
+from ..mcmc.hamiltonian import State
+from ..mcmc.hmc import HMCParameters, Trajectory, leapfrog
 
 
 @dataclass(frozen=True)
@@ -60,9 +60,9 @@ class StepSizeAdapter:
     trajectory instead.
     """
 
-    def __init__(self, state: State) -> None:
-        self.gaussian = gaussian_step_size(len(state.x))
-        self.step_size = torch.full_like(state.x[0], self.gaussian / 2)
+    def __init__(self, x: Tensor) -> None:
+        self.gaussian = gaussian_step_size(len(x))
+        self.step_size = torch.full_like(x[0], self.gaussian / 2)
         self.is_shared = self.is_discontinuous = False
         self.time_scale, self.times_raised = 1.0, 0
         self.init()
@@ -129,16 +129,14 @@ class StepSizeAdapter:
         self.reset_to(STEP_SIZE.shrink_when_raised * self.median)
         return True
 
-    def test_for_discontinuity(
-        self, potential: Potential, state: State, parameters: HMCParameters
-    ) -> int:
+    def test_for_discontinuity(self, state: State, parameters: HMCParameters) -> int:
         """If the step is short, see whether halving it changes the errors. Returns steps taken."""
         if self.is_discontinuous or self.median > self.gaussian / 4:
             return 0
-        leapfrog, num_steps = Leapfrog(potential, parameters), math.ceil(parameters.mean_steps)
-        velocity = leapfrog.draw_velocity(state.x)
+        hamiltonian, num_steps = parameters.hamiltonian, math.ceil(parameters.mean_steps)
+        velocity = hamiltonian.draw_velocity(state.x)
         coarse, fine = (
-            leapfrog.integrate(state, velocity, self.step_size / parts, num_steps * parts)
+            leapfrog(hamiltonian, state, velocity, self.step_size / parts, num_steps * parts)
             for parts in (1, 2)
         )
         rejection = 1 - _acceptance(coarse.energy_error.abs())

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..mcmc.hmc import HMCParameters, Leapfrog, metropolis
-from ..mcmc.mass_matrix import MassMatrix
-from ..mcmc.potential import Potential, State
+from ..mcmc.hamiltonian import Hamiltonian, State
+from ..mcmc.hmc import HMCParameters, leapfrog, metropolis
 from .step_size import burn_in_factor
 
 
@@ -29,8 +28,8 @@ STRAGGLERS = StragglerConstants()
 
 
 class Stragglers:
-    def __init__(self, potential: Potential) -> None:
-        self._potential, self._size = potential, potential.layout.size
+    def __init__(self, size: int) -> None:
+        self._size = size
         self._far = 10 + 3 * math.sqrt(self._size)  # the potential's sd is sqrt(size / 2)
         # A mode that is higher than this has no mass, unless it is 20 times as wide.
         self._negligible = self._far + 10 + 3 * self._size
@@ -61,17 +60,17 @@ class Stragglers:
 
     def hidden_mode(self, state: State, parameters: HMCParameters) -> Tensor | None:
         """A point in a separate mode of some mass, if a dropped chain had come to rest in one."""
+        hamiltonian, num_steps = parameters.hamiltonian, math.ceil(parameters.mean_steps)
         recent = self._dropped_at_rest[-state.x.shape[1] :]
-        apart = [x for x in recent if self._is_behind_a_barrier(x, state)]
+        apart = [x for x in recent if self._is_behind_a_barrier(x, state, hamiltonian)]
         if not apart:
             return None
         # A curved valley looks the same, but there the adapted kernel brings the chain back.
-        dropped = self._potential.state_at(torch.stack(apart, 1))
+        dropped = hamiltonian.state_at(torch.stack(apart, 1))
         step_size, level = parameters.step_size[0].repeat(len(apart)), state.energy.median()
-        leapfrog, num_steps = Leapfrog(self._potential, parameters), parameters.mean_steps
         for _ in range(STRAGGLERS.return_trajectories):
-            velocity = leapfrog.draw_velocity(dropped.x)
-            trajectory = leapfrog.integrate(dropped, velocity, step_size, math.ceil(num_steps))
+            velocity = hamiltonian.draw_velocity(dropped.x)
+            trajectory = leapfrog(hamiltonian, dropped, velocity, step_size, num_steps)
             is_accepted = metropolis(trajectory.energy_error)
             dropped = trajectory.end.where(is_accepted, dropped)
             away = (dropped.energy > level + self._far / 2).nonzero()[:, 0]
@@ -79,26 +78,26 @@ class Stragglers:
                 return None
             factor = burn_in_factor(trajectory.energy_error, is_accepted * 1.0)
             dropped, step_size = dropped.of_chains(away), (step_size * factor)[away]
-        stuck = (x for x in dropped.x.unbind(1) if self._is_behind_a_barrier(x, state))
-        mass_matrix = parameters.mass_matrix
-        return next((x for x in stuck if self._may_have_mass(x, state, mass_matrix)), None)
+        stuck = (x for x in dropped.x.unbind(1) if self._is_behind_a_barrier(x, state, hamiltonian))
+        return next((x for x in stuck if self._may_have_mass(x, state, hamiltonian)), None)
 
-    def _may_have_mass(self, x: Tensor, state: State, mass_matrix: MassMatrix) -> bool:
+    def _may_have_mass(self, x: Tensor, state: State, hamiltonian: Hamiltonian) -> bool:
         if len(x) > STRAGGLERS.largest_hessian:
             return True
-        main = statistics.median(self._log_mass(y, mass_matrix) for y in state.x[:, :5].unbind(1))
-        return not self._log_mass(x, mass_matrix) < main - STRAGGLERS.negligible_log_odds
+        main = statistics.median(self._log_mass(y, hamiltonian) for y in state.x[:, :5].unbind(1))
+        return not self._log_mass(x, hamiltonian) < main - STRAGGLERS.negligible_log_odds
 
-    def _log_mass(self, x: Tensor, mass_matrix: MassMatrix) -> float:
+    def _log_mass(self, x: Tensor, hamiltonian: Hamiltonian) -> float:
         """Of the mode around `x`, by Laplace's approximation and up to a constant."""
+        mass_matrix = hamiltonian.mass_matrix
         offsets = STRAGGLERS.difference_step * torch.eye(len(x), len(x) + 1).to(x)
-        near = self._potential.state_at(x[:, None] + mass_matrix.colour(offsets))
+        near = hamiltonian.state_at(x[:, None] + mass_matrix.colour(offsets))
         gradients = mass_matrix.whiten_force(near.gradient).cpu().double()
         log_volume = -torch.linalg.slogdet(gradients[:, :-1] - gradients[:, -1:])[1] / 2
         return float(log_volume) - float(near.energy[-1])
 
-    def _is_behind_a_barrier(self, x: Tensor, state: State) -> bool:
+    def _is_behind_a_barrier(self, x: Tensor, state: State, hamiltonian: Hamiltonian) -> bool:
         best = state.x[:, state.energy.argmin(), None]
         shares = torch.linspace(0, 1, STRAGGLERS.barrier_points).to(best)
-        path = self._potential.state_at(best + shares * (x[:, None] - best)).energy
+        path = hamiltonian.state_at(best + shares * (x[:, None] - best)).energy
         return bool(path[1:-1].max() > path[-1] + STRAGGLERS.barrier)

@@ -1,4 +1,4 @@
-"""Hamiltonian Monte Carlo (Duane et al. 1987; Neal 2011), with proximal forces and reflections.
+"""Hamiltonian Monte Carlo (Duane et al. 1987; Neal 2011), with rounded kinks and reflections.
 
 In whitened coordinates, with force F and step size h, one leapfrog step is
 
@@ -9,16 +9,13 @@ the end with probability min(1, exp(-energy error)), on the true potential, is e
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..kernels.updates import Step
-from .mass_matrix import MassMatrix
-from .potential import Potential, State
+from .hamiltonian import Hamiltonian, State
 
 
 @dataclass(frozen=True)
@@ -36,9 +33,8 @@ HMC = HMCConstants()
 
 class HMCParameters(NamedTuple):
     step_size: Tensor  # one for each chain, in whitened units
-    mass_matrix: MassMatrix
+    hamiltonian: Hamiltonian  # with the mass matrix
     mean_steps: float  # leapfrog steps in a trajectory, on average
-    prox_steps: Mapping[str, Step]  # by site: the step size of its terms' proxes
     # Whether a rare divergence goes unreported if half the step size cures it.
     excuses_rare_divergences: bool = True
 
@@ -62,15 +58,12 @@ class HMCInfo(NamedTuple):
     step_size: Tensor
 
 
-def transition(
-    potential: Potential, state: State, parameters: HMCParameters, num_steps: int
-) -> tuple[State, HMCInfo]:
+def transition(state: State, parameters: HMCParameters, num_steps: int) -> tuple[State, HMCInfo]:
     """The HMC kernel: jitter the step size, draw a velocity, integrate, and accept or reject."""
     jitter = torch.empty_like(parameters.step_size).uniform_(*HMC.step_jitter)
     step_size = jitter.mul_(parameters.step_size)
-    leapfrog = Leapfrog(potential, parameters)
-    velocity = leapfrog.draw_velocity(state.x)
-    trajectory = leapfrog.integrate(state, velocity, step_size, num_steps)
+    velocity = parameters.hamiltonian.draw_velocity(state.x)
+    trajectory = leapfrog(parameters.hamiltonian, state, velocity, step_size, num_steps)
     is_accepted = metropolis(trajectory.energy_error)
     info = HMCInfo(trajectory, is_accepted, velocity, step_size)
     return trajectory.end.where(is_accepted, state), info
@@ -81,64 +74,23 @@ def metropolis(energy_error: Tensor) -> Tensor:
     return energy_error < torch.empty_like(energy_error).exponential_()
 
 
-class Leapfrog:
-    """The leapfrog integrator for one potential and one mass matrix. It holds no state."""
-
-    def __init__(self, potential: Potential, parameters: HMCParameters) -> None:
-        self.potential, self.layout = potential, potential.layout
-        self.mass_matrix, self.prox_steps = parameters.mass_matrix, parameters.prox_steps
-
-    def _whitened_force(self, x: Tensor, gradient: Tensor, squared_step: Tensor) -> Tensor:
-        force = self.mass_matrix.whiten_force(self.potential.force(x, gradient, self.prox_steps))
-        for name in self.potential.boundaries:
-            self._make_tangent_(force, name)
-            limit = HMC.largest_constrained_kick / squared_step
-            force[self.layout.rows[name]].clamp_(-limit, limit)
-            self._make_tangent_(force, name)
-        return force
-
-    def _make_tangent_(self, whitened: Tensor, name: str) -> None:
-        site = self.layout.view(whitened, name)
-        scale = self.layout.element(self.mass_matrix.scale, name)
-        self.potential.boundaries[name].tangent_(site.mul_(scale), scale)
-        site.div_(scale)
-
-    def _drift_(self, x: Tensor, move: Tensor) -> Tensor | float:
-        """Returns how many sites of each chain had their velocity reversed."""
-        layout, shift = self.layout, self.mass_matrix.colour(move)
-        reversals: Tensor | float = 0.0
-        for name, boundary in self.potential.boundaries.items():
-            velocity, scale = layout.view(shift, name), layout.element(self.mass_matrix.scale, name)
-            is_reversed = boundary.drift_(layout.view(x, name), velocity, scale)
-            reversals = reversals + is_reversed.to(x.dtype)
-            layout.view(move, name).copy_(velocity / scale)
-            velocity.zero_()
-        x.add_(shift)
-        return reversals
-
-    def draw_velocity(self, like: Tensor) -> Tensor:
-        velocity = torch.randn_like(like)
-        for name in self.potential.boundaries:
-            self._make_tangent_(velocity, name)
-        return velocity
-
-    def integrate(
-        self, start: State, velocity: Tensor, step_size: Tensor, num_steps: int
-    ) -> Trajectory:
-        x, move, squared = start.x.clone(), velocity * step_size, step_size * step_size
-        first_force = force = self._whitened_force(x, start.gradient, squared)
-        reversals: Tensor | float = 0.0
-        for index in range(num_steps):
-            move.addcmul_(force, squared, value=-1.0 if index else -0.5)
-            reversals = reversals + self._drift_(x, move)
-            loss, gradient = self.potential.loss(x)
-            force = self._whitened_force(x, gradient, squared)
-        last = move.addcmul_(force, squared, value=-0.5).div_(step_size)
-        kinetic_gain = ((last - velocity) * (last + velocity)).sum(0).div_(2)
-        end = State(x, gradient, self.potential.with_terms(x, loss))
-        # x * 0 is NaN where a chain has overflowed in a direction that the loss ignores.
-        error = end.energy - start.energy + kinetic_gain + (x * 0).sum(0)
-        error = error.nan_to_num(*[math.inf] * 3)
-        is_divergent = ~(kinetic_gain < HMC.divergent_energy) & (error > HMC.divergent_energy)
-        gaussian_error = ((force - first_force) * (force + first_force)).sum(0) * squared / 8
-        return Trajectory(end, error, is_divergent, reversals / num_steps, gaussian_error)
+def leapfrog(
+    hamiltonian: Hamiltonian, start: State, velocity: Tensor, step_size: Tensor, num_steps: int
+) -> Trajectory:
+    x, move, squared = start.x.clone(), velocity * step_size, step_size * step_size
+    limit = HMC.largest_constrained_kick / squared if hamiltonian.potential.constraints else None
+    first_force = hamiltonian.whitened(start.force, limit)
+    reversals = hamiltonian.reflector.drift_(x, move.addcmul_(first_force, squared, value=-0.5))
+    for _ in range(num_steps - 1):
+        move.addcmul_(hamiltonian.whitened(hamiltonian.force(x), limit), squared, value=-1)
+        reversals = reversals + hamiltonian.reflector.drift_(x, move)
+    end = hamiltonian.state_at(x)
+    force = hamiltonian.whitened(end.force, limit)
+    last = move.addcmul_(force, squared, value=-0.5).div_(step_size)
+    kinetic_gain = ((last - velocity) * (last + velocity)).sum(0).div_(2)
+    # x * 0 is NaN where a chain has overflowed in a direction that the loss ignores.
+    error = end.energy - start.energy + kinetic_gain + (x * 0).sum(0)
+    error = error.nan_to_num(*[math.inf] * 3)
+    is_divergent = ~(kinetic_gain < HMC.divergent_energy) & (error > HMC.divergent_energy)
+    gaussian_error = ((force - first_force) * (force + first_force)).sum(0) * squared / 8
+    return Trajectory(end, error, is_divergent, reversals / num_steps, gaussian_error)

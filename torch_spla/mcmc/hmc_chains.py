@@ -1,22 +1,20 @@
 """A batch of HMC chains in lockstep: their state, and the count of what their transitions did."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..kernels.randomness import Key
 from ..posterior.draws import DrawStore
-from . import hmc, integrators
-from .chains import Info, Sites, Spacing, Sums, draws_in
+from ..posterior.sums import RunningSums
+from . import hmc
+from .chains import Chains, Info, Sites, Spacing, Sums, draws_in
+from .hamiltonian import Hamiltonian, State
 from .hmc import HMCInfo, HMCParameters
-from .layout import Layout
-from .mass_matrix import MassMatrix
-from .potential import Potential, State
 from .target import Target
-from .target_chains import TargetChains
+from .target_chains import FlatChains
 
 AdaptationStep = Callable[[State, HMCInfo], HMCParameters]
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2  # spreads trajectory lengths evenly, so that none resonates
@@ -40,63 +38,64 @@ class NotExact(Exception):
     """The target allows no accept step. The message says why."""
 
 
-def most_unusual_site(x: Tensor, state: State, mass_matrix: MassMatrix, layout: Layout) -> str:
+def most_unusual_site(x: Tensor, state: State, hamiltonian: Hamiltonian) -> str:
     """The site in which the point `x[elements]` is furthest from the chains."""
-    variances = mass_matrix.marginal_variances()
+    variances, layout = hamiltonian.mass_matrix.marginal_variances(), hamiltonian.layout
     if state.x.shape[1] > 2:
         variances = torch.maximum(variances, state.x.var(1))
     return layout.site_of(int(((x - state.x.mean(1)).square() / variances).argmax()))
 
 
-class HMCChains(TargetChains):
+class HMCChains(FlatChains):
     """Call `set_parameters` before the first draw."""
 
     parameters: HMCParameters
+    state: State
 
     def __init__(self, target: Target, x: Sites, seed: int) -> None:
-        self.target, self.seed, self.layout = target, seed, Layout(x)
-        self.potential = Potential(target, self.layout)
-        flat = self.layout.join(x)
-        self.num_chains = flat.shape[1]
-        for name, boundary in self.potential.boundaries.items():
-            if not boundary.enter_(self.layout.view(flat, name)):
-                raise NotExact(f"the constraints on {name!r} leave no interior to move in")
-        self._set_state(self.potential.state_at(flat))
+        super().__init__(target, x, seed)
+        for name in self.potential.constraints.without_interior:
+            raise NotExact(f"the constraints on {name!r} leave no interior to move in")
         self._adapt: AdaptationStep | None = None
+        self._hamiltonian: Hamiltonian | None = None  # under which `state` was evaluated
         self._length_phase = 0.0
         self._reset_counts()
 
     def set_parameters(
         self, parameters: HMCParameters, adapt: AdaptationStep | None = None
     ) -> None:
-        """`adapt`, if given, returns new parameters after each transition."""
+        """`adapt`, if given, returns a new step size and length after each transition."""
         self.parameters, self._adapt = parameters, adapt
+        if parameters.hamiltonian is not self._hamiltonian:
+            self._hamiltonian = parameters.hamiltonian
+            self.place(self.x)
 
     def _reset_counts(self) -> None:
         self._transitions = self._divergent = self._divergent_at_half_step = 0
-        self._accepted = torch.zeros_like(self.state.x[0])
-        self._divergent_starts = torch.zeros_like(self.state.x[:, 0])  # their sum
+        self._accepted = torch.zeros_like(self.x[0])
+        self._divergent_starts = torch.zeros_like(self.x[:, 0])  # their sum
 
     def _set_state(self, state: State) -> None:
         self.state = state
-        self._positions: Sites | None = None
+        super().place(state.x)
 
-    def positions(self) -> Sites:
-        self._positions = self._positions or self.layout.split(self.state.x)
-        return self._positions
-
-    def move_to(self, x: Sites) -> None:
-        self._set_state(self.potential.state_at(self.layout.join(self.positions() | x)))
+    def place(self, x: Tensor) -> None:
+        if self._hamiltonian is None:
+            super().place(x)
+        else:
+            self._set_state(self._hamiltonian.state_at(x))
 
     def select(self, index: Tensor) -> None:
         """Go on with these chains, which may repeat."""
         self._set_state(self.state.of_chains(index))
         self.parameters = self.parameters._replace(step_size=self.parameters.step_size[index])
-        self.num_chains = len(index)
         self._reset_counts()
 
     def keep_one(self) -> None:
-        self.select(torch.zeros(1, dtype=torch.long, device=self.state.x.device))
+        self.select(torch.zeros(1, dtype=torch.long, device=self.x.device))
+
+    def new_sums(self) -> Mapping[str, RunningSums]:
+        return Chains.new_sums(self)  # these take a block of draws at once
 
     def start_phase(self, is_keeping: bool) -> None:
         super().start_phase(is_keeping)
@@ -107,11 +106,10 @@ class HMCChains(TargetChains):
         return max(1, round(self.parameters.mean_steps * (0.5 + self._length_phase)))
 
     def _transition(self, num_steps: int) -> None:
-        state, info = hmc.transition(self.potential, self.state, self.parameters, num_steps)
+        state, info = hmc.transition(self.state, self.parameters, num_steps)
         if info.trajectory.is_divergent.any():
             self._count_divergences(info, num_steps)
         self._set_state(state)
-        self.potential.reverse_sweeps()
         self.steps += num_steps
         self._transitions += 1
         self._accepted += info.is_accepted
@@ -124,9 +122,8 @@ class HMCChains(TargetChains):
         self._divergent += len(index)
         self._divergent_starts += start.x.sum(1)
         if self.is_keeping and self._divergences_are_rare():
-            again = hmc.Leapfrog(self.potential, self.parameters).integrate(
-                start, info.velocity[:, index], info.step_size[index] / 2, 2 * num_steps
-            )
+            velocity, half = info.velocity[:, index], info.step_size[index] / 2
+            again = hmc.leapfrog(self.parameters.hamiltonian, start, velocity, half, 2 * num_steps)
             self._divergent_at_half_step += int(again.is_divergent.sum())
 
     def _divergences_are_rare(self) -> bool:
@@ -143,17 +140,12 @@ class HMCChains(TargetChains):
             for _ in range(spacing.transitions or by_thin):
                 self._transition(self._next_length())
         if sums is not None:
-            grads = self.layout.split(self.state.gradient)
-            for stream, (name, x) in enumerate(self.positions().items()):
-                key, terms = Key(self.seed, self.steps, stream), self.target.terms[name]
-                sums[name].add_gradient(
-                    x, integrators.potential_gradient(x, grads[name], terms, key)
-                )
+            self.add_gradient(sums, self.state.gradient)
 
     def seconds_per_draw(self, thin: int) -> float:
         """A rough cost, known only of a compiled gradient."""
         compiled = self.potential.compiled
-        if compiled is None or self.potential.penalties or self.potential.boundaries:
+        if compiled is None or self.potential.penalties or self.potential.constraints:
             return math.inf
         return COSTS.trajectory_seconds + thin * (COSTS.step_seconds + compiled.seconds)
 
@@ -196,7 +188,7 @@ class HMCChains(TargetChains):
         if not self.divergences:
             return []
         start = self._divergent_starts / self._divergent
-        site = most_unusual_site(start, self.state, self.parameters.mass_matrix, self.layout)
+        site = most_unusual_site(start, self.state, self.parameters.hamiltonian)
         return [
             f"{self.divergences} of {self._transitions * self.num_chains} trajectories diverged, "
             f"most of all where {site!r} is unusual. The curvature there is too sharp for the "

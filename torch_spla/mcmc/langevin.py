@@ -1,5 +1,6 @@
-"""Unadjusted Langevin chains of a `Target`: SPLA (Salim, Kovalev and Richtárik 2019) or BAOAB.
+"""The paper's chains, whose proxes act in place: SPLA (Salim, Kovalev and Richtárik 2019) or BAOAB.
 
+They run when the user gives `lr`, `momentum` or `preconditioner`.
 The step itself is `integrators.step_`, which works in place because the state may be large.
 """
 
@@ -11,10 +12,8 @@ import torch
 from torch import Tensor
 
 from ..errors import DivergenceError
-from ..kernels.backend import is_large_on_cpu
 from ..kernels.randomness import Key
 from ..kernels.updates import Rule, Step
-from ..posterior.sums import KernelSums, RunningSums, TensorSums
 from ..terms.base import ProxTerm
 from . import integrators
 from .chains import Sites, Sums, chains_innermost
@@ -78,12 +77,6 @@ class LangevinChains(TargetChains):
 
     def key(self, name: str) -> Key:
         return Key(self.seed, self.steps, list(self.x).index(name))
-
-    def new_sums(self) -> Mapping[str, RunningSums]:
-        return {
-            name: KernelSums(x) if is_large_on_cpu(x) else TensorSums(x)
-            for name, x in self.summed(self.positions()).items()
-        }
 
     def step(self, sums: Sums | None) -> None:
         grads, terms = self.target.gradient(self.x), self.parameters.terms

@@ -2,6 +2,7 @@
 
 import itertools
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,3 +34,9 @@ class Layout:
 
     def site_of(self, row: int) -> str:
         return next(name for name, rows in self.rows.items() if row < rows.stop)
+
+    def name_of(self, row: int) -> str:
+        """An element as a user would index it, such as `w[3]`."""
+        name = self.site_of(row)
+        index = np.unravel_index(row - self.rows[name].start, self.shapes[name])
+        return f"{name}[{', '.join(map(str, index))}]" if index else name

@@ -6,18 +6,18 @@ import warnings
 import torch
 
 from ..adaptation.hmc import HMCAdapter
-from ..adaptation.langevin import LANGEVIN
+from ..adaptation.in_place import preconditioner_and_lr
 from ..errors import PerformanceWarning
 from ..mcmc.chains import SiteEstimates, Spacing
 from ..mcmc.gradient_check import mismatched_sites
+from ..mcmc.hamiltonian import Hamiltonian
 from ..mcmc.hmc_chains import HMCChains, NotExact, most_unusual_site
-from ..mcmc.prox_steps import step_share
 from . import problems
 from .choice import MAX_NONSMOOTH_SIZE
 from .driver import Run
-from .options import Options
 from .stopping import Goal, Shortfall
-from .warmup import DrawPlan, Warmup
+from .target_warmup import TargetWarmup
+from .warmup import DrawPlan
 
 _FINAL_TRAJECTORIES = 8  # that fit the step size to the last mass matrix
 _MAX_ROUNDING = 0.5  # of the potential, for a sound accept step
@@ -27,13 +27,13 @@ _CHEAP_SECONDS, _MOST_CHEAP_DRAWS = 0.1, 500
 _NEVER = 2**30
 
 
-class HMCWarmup(Warmup):
+class HMCWarmup(TargetWarmup):
     chains: HMCChains
 
-    def __init__(self, chains: HMCChains, options: Options) -> None:
-        super().__init__(chains, options)
-        self.adapter = HMCAdapter(chains.potential, chains.state)
-        chains.set_parameters(self.adapter.parameters())
+    def init(self, run: Run) -> None:
+        start = self.search(run)
+        self.adapter = HMCAdapter(self.chains.potential, start, self.masses)
+        self.chains.set_parameters(self.adapter.parameters())
 
     def start_window(self) -> Spacing:
         parameters = self.adapter.init()
@@ -61,19 +61,13 @@ class HMCWarmup(Warmup):
 
     def final(self, run: Run, estimates: SiteEstimates, steps_left: int) -> bool:
         chains, options, adapter = self.chains, self.options, self.adapter
-        layout, target, mass_matrix = chains.layout, chains.target, adapter.mass_matrix
-        # What an unadjusted run would take as its `preconditioner`, which `info` reports.
-        variances = mass_matrix.conditional_variances()
-        for name, rows in layout.rows.items():
-            variances[rows] *= step_share(target.terms[name], name in target.kinked)
-        for name, given in options.fixed_variances(chains.positions()).items():
-            layout.element(variances, name).copy_(given)
-        stable_lr = LANGEVIN.stability / mass_matrix.largest_curvature()
+        layout, potential, mass_matrix = chains.layout, chains.potential, self.masses.mass_matrix
+        # What the paper's algorithm would take, which `info` reports.
+        given = options.fixed_variances(chains.positions())
+        variances, stable_lr = preconditioner_and_lr(potential, mass_matrix, given)
         slowest = float((mass_matrix.marginal_variances() / variances).max())
         is_given = not (isinstance(options.lr, str) and isinstance(options.preconditioner, str))
-        step_size = math.sqrt(
-            stable_lr * float((mass_matrix.conditional_variances() / variances).min())
-        )
+        step_size = math.sqrt(stable_lr)
         parameters = adapter.freeze(
             options.max_steps // 200, variances if is_given else None, step_size
         )
@@ -82,14 +76,16 @@ class HMCWarmup(Warmup):
         run.discard(_FINAL_TRAJECTORIES * (1 + 2 * is_given), spacing)
         adapter.step_sizes.final()
         parameters, step_size = adapter.refit(), adapter.step_sizes.median
-        lr = step_size**2 / 2 if is_given else min(LANGEVIN.largest_lr, stable_lr)
+        lr = step_size**2 / 2 if is_given else stable_lr
         if not isinstance(options.lr, str):
             lr = options.lr
             given_step = torch.full_like(parameters.step_size, math.sqrt(2 * lr))
             step_size = float(given_step[0])
             parameters = parameters._replace(
                 step_size=given_step,
-                prox_steps=chains.potential.usable_prox_steps(lr * variances),
+                hamiltonian=Hamiltonian(
+                    potential, self.masses.mass_matrix, chains.x, step_size / 2
+                ),
                 mean_steps=min(max(adapter.integration_time / step_size, 1), adapter.most_steps),
             )
         momentum: float | None = math.exp(-math.sqrt(2 * lr / slowest))
@@ -131,7 +127,8 @@ class HMCWarmup(Warmup):
         return True
 
     def problems(self, estimates: SiteEstimates, shortfall: Shortfall) -> list[str]:
-        chains, step_sizes, listed = self.chains, self.adapter.step_sizes, []
+        chains, step_sizes = self.chains, self.adapter.step_sizes
+        listed = super().problems(estimates, shortfall)
         state, parameters = chains.state, chains.parameters
         is_short = float(parameters.step_size.median()) < step_sizes.gaussian / 2
         is_hard = step_sizes.is_discontinuous or is_short
@@ -144,7 +141,7 @@ class HMCWarmup(Warmup):
                 stacklevel=7,
             )
         if (mode := self.adapter.stragglers.hidden_mode(state, parameters)) is not None:
-            site = most_unusual_site(mode, state, parameters.mass_matrix, chains.layout)
+            site = most_unusual_site(mode, state, parameters.hamiltonian)
             listed.append(problems.hidden_mode(site))
         if self._rounding() > _MAX_ROUNDING:
             listed.append(problems.coarse_potential(float(state.energy.abs().median())))

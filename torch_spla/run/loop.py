@@ -36,13 +36,20 @@ class SamplingLoop:
                     return posterior
                 self.run.give_up(problems.GIVEN_UP)
 
+    def adapt(self) -> None:
+        """Warm up, and keep no draws."""
+        with self.run:
+            self.warmup.init(self.run)
+            self._warm_up()
+
     def _warm_up(self) -> list[str]:
         chains, options = self.chains, self.options
         limit = max(options.warmup_steps, (chains.steps + options.max_steps) // 2)
         while True:
             estimates, settled = self._windows(limit)
-            if self.warmup.final(self.run, estimates, limit - chains.steps):
-                return [] if settled else [problems.unsettled(options.max_steps)]
+            is_hopeless = self.warmup.is_hopeless()
+            if self.warmup.final(self.run, estimates, 0 if is_hopeless else limit - chains.steps):
+                return [] if settled or is_hopeless else [problems.unsettled(options.max_steps)]
 
     def _windows(self, limit: int) -> tuple[SiteEstimates, bool]:
         """Run windows of growing length until two agree. Returns the last, and whether they did."""
@@ -56,6 +63,8 @@ class SamplingLoop:
             )
             settled = chains.worst(settled, min)
             if (settled and chains.steps >= self.options.warmup_steps) or chains.steps >= limit:
+                break
+            if self.warmup.is_hopeless():
                 break
             before = latest
         return latest, settled
@@ -83,7 +92,8 @@ class SamplingLoop:
         store = DrawStore(draw, options.max_bytes, options.num_samples, plan.max_stored)
         store.thin_at_least(plan.store_every)
         run.start_keeping(store, plan.spacing)
-        more = plan.first
+        is_short = warmup.is_hopeless() and not is_fixed
+        more = min(plan.first, _LEAST_STEPS) if is_short else plan.first
         run.progress.expect(more * plan.spacing.thin * (1 if is_fixed else 2))  # a first guess
         while True:
             try:
@@ -97,6 +107,8 @@ class SamplingLoop:
                 return run.posterior(problems=[*listed, problems.diverged_late(error)])
             estimates, kept_steps = run.estimates(), chains.steps - first_step
             shortfall = chains.worst(self.goal.shortfall(estimates, run.sums, store.views()))
+            if warmup.is_hopeless():
+                return run.posterior(estimates, [*listed, *warmup.problems(estimates, shortfall)])
             if self._may_restart() and warmup.should_restart(estimates, shortfall, kept_steps):
                 return None
             left = (options.max_steps - chains.steps) * store.seen // kept_steps

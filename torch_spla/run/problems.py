@@ -1,9 +1,12 @@
 """The problems that only a run can see. Those of the draws are in `posterior.diagnostics`."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .stopping import Shortfall
 
+_MOST_LISTED = 6
 GIVEN_UP = "these draws had been given up for a better tuning when the run was stopped."
 
 
@@ -39,4 +42,26 @@ def coarse_potential(size: float) -> str:
     return (
         f"the potential is about {size:.2g}, so its rounding upsets the accept step. Use float64, "
         "or exact=False."
+    )
+
+
+def _listed(elements: Sequence[str]) -> str:
+    more = len(elements) - _MOST_LISTED
+    return ", ".join(elements[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
+
+
+def flat(elements: Sequence[str]) -> str:
+    return (
+        "the posterior is improper, or too wide for the precision: it is flat along a direction "
+        f"in {_listed(elements)}. The usual causes are collinear or constant columns, or fewer "
+        "rows than columns, with no prior. Add a prior or drop a column; if the columns are only "
+        "nearly collinear, centre them or use float64. The run was cut short."
+    )
+
+
+def open_ray(elements: Sequence[str]) -> str:
+    return (
+        f"the posterior is improper: the potential does not rise as {_listed(elements)} run off to "
+        "infinity. The usual cause is a flat prior where the data set no bound, as with separable "
+        "classes. Add a prior. The run was cut short."
     )

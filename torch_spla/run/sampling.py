@@ -1,6 +1,7 @@
 """`sample`: many chains of any loss, tuned and run for as long as they need."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -14,15 +15,17 @@ from ..mcmc.hmc_chains import HMCChains, NotExact
 from ..mcmc.langevin import LangevinChains
 from ..mcmc.target import Target
 from ..mcmc.target_chains import TargetChains
+from ..mcmc.unadjusted import UnadjustedChains
 from ..posterior.draws import DEFAULT_MAX_BYTES
 from ..posterior.result import Posterior, warn_of
 from ..terms.base import ProxTerm, require_fit, term_list
 from .choice import wants_hmc
 from .hmc_warmup import HMCWarmup
-from .langevin_warmup import LangevinWarmup
+from .in_place_warmup import InPlaceWarmup
 from .loop import SamplingLoop
 from .options import AUTO, DEFAULT_MAX_STEPS, Options
 from .stopping import Goal
+from .unadjusted_warmup import UnadjustedWarmup
 
 SiteTerms = Mapping[str, ProxTerm | Iterable[ProxTerm]]
 _CHAINS, _CHAINS_OF_LARGE, _CHAINS_IN_TURN = 32, 16, 4
@@ -55,8 +58,11 @@ def sample(
 
         v <- v - (h / 2) inverse(M) F(x);   x <- x + h v;   v <- v - (h / 2) inverse(M) F(x)
 
-    Without it, this is the Stochastic Proximal Langevin Algorithm (Salim, Kovalev and Richtárik
-    2019), or BAOAB with momentum. With P the terms' proxes in turn:
+    Without it, the velocity is refreshed a little at every step instead (BAOAB). Both begin with
+    Newton steps to a mode, take M from the curvature there, and refine it with draws.
+
+    A given `lr`, `momentum` or `preconditioner` selects the Stochastic Proximal Langevin Algorithm
+    (Salim, Kovalev and Richtárik 2019). With P the terms' proxes in turn, and no momentum:
 
         x <- P(x - lr * gradient + sqrt(2 * lr) * noise)
 
@@ -174,5 +180,10 @@ def _run(
     except NotExact as obstacle:
         if options.exact is True:
             raise ValueError(f"exact=True is not possible: {obstacle}. Use exact=False.") from None
-    unadjusted = LangevinChains(target, x, seed)
-    return SamplingLoop(LangevinWarmup(unadjusted, options), goal).sample(), unadjusted
+    unadjusted = UnadjustedChains(target, x, seed)
+    if not options.is_tuned_by_hand:
+        return SamplingLoop(UnadjustedWarmup(unadjusted, options), goal).sample(), unadjusted
+    pilot = UnadjustedWarmup(unadjusted, replace(options, warmup_steps=0))
+    SamplingLoop(pilot, goal).adapt()
+    in_place = LangevinChains(target, unadjusted.positions(), seed)
+    return SamplingLoop(InPlaceWarmup(in_place, options, pilot), goal).sample(), in_place

@@ -57,6 +57,10 @@ class Warmup:
         """Whether the kept draws show a fault that is worth a new warm-up. If so, adapt to it."""
         return False
 
+    def is_hopeless(self) -> bool:
+        """Whether the posterior is known to be improper, so that more steps would not help."""
+        return False
+
     def problems(self, estimates: SiteEstimates, shortfall: Shortfall) -> list[str]:
         """What the adaptation knows to be wrong with the final draws."""
         return []

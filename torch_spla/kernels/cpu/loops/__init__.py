@@ -11,7 +11,7 @@ if TYPE_CHECKING:
         kinks,
         philox,
         rows,
-        rprop,
+       
         sums,
         topology,
         trend,
@@ -25,7 +25,6 @@ __all__ = [
     "kinks",
     "philox",
     "rows",
-    "rprop",
     "sums",
     "topology",
     "trend",

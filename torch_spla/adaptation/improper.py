@@ -1,0 +1,64 @@
+"""Evidence that a posterior is improper, so that a run can say so and end early."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..mcmc.hamiltonian import Hamiltonian
+from ..mcmc.mass_matrix import MassMatrix
+from ..mcmc.potential import Potential
+from .newton import Start
+
+
+@dataclass(frozen=True)
+class RayConstants:
+    growth: float = 30.0  # of an element's sd since the search, at which a ray is tested
+    lengths: tuple[float, ...] = (1e1, 1e2, 1e4, 1e6)  # times the distance that a chain has come
+    rise: float = 3.0  # of the potential, below which a ray counts as open
+    chains: int = 8
+
+
+RAYS = RayConstants()
+
+
+class Improper(NamedTuple):
+    elements: Tensor  # their rows
+    is_flat: bool  # in both directions along a line; else the potential does not rise along a ray
+
+
+def flat_direction(start: Start) -> Improper | None:
+    flatness = start.curvature.flatness()
+    if not start.has_arrived or flatness.max() <= 1:
+        return None
+    return Improper((flatness > 0.1 * flatness.max().clamp_max(10)).nonzero()[:, 0], True)
+
+
+class RayTest:
+    """Follows the chains' drift far beyond them, once the sds of some elements keep growing."""
+
+    def __init__(self, potential: Potential, start: Start) -> None:
+        self._potential, self._origin = potential, start.x.median(1, keepdim=True).values
+        self._variances = start.curvature.mass_matrix.marginal_variances()
+
+    def open_ray(self, x: Tensor, mass_matrix: MassMatrix) -> Improper | None:
+        growth = (x - self._origin).square().median(1).values / self._variances
+        if not growth.max() > RAYS.growth**2:
+            return None
+        potential, x = self._potential, x[:, : RAYS.chains].contiguous()
+        has_grown, rows = growth > RAYS.growth, max(potential.subsampled_rows, 1)
+        drift = (x - self._origin) * has_grown[:, None]
+        with potential.target.holding_batches(rows):
+            hamiltonian = Hamiltonian(potential, mass_matrix, x, 0.1, rows)
+            if not all(term.has_value for _, term in hamiltonian.terms):
+                return None
+            level, is_open = hamiltonian.state_at(x).energy + RAYS.rise, x.isfinite().all(0)
+            for length in RAYS.lengths:
+                far = x + length * drift
+                if potential.constraints:
+                    is_open &= (potential.constraints.pull_inside(x, far) == far).all(0)
+                is_open &= hamiltonian.state_at(far).energy < level
+        if float(is_open.float().mean()) < 0.5:
+            return None
+        return Improper(torch.nonzero(has_grown)[:, 0], False)

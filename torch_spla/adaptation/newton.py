@@ -1,0 +1,215 @@
+"""The search that brings the chains near a mode, by damped Newton steps with a shared Hessian.
+
+Each chain has a line search of its own, so chains in different basins stay apart. A chain moves
+only along whitened directions in which it is more than two sds out. An optimiser would go on, and
+sink into the funnel of a hierarchical model. For terms this is iteratively reweighted least
+squares, and under constraints an interior-point method. With mini-batches it runs on growing
+subsets of the rows.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..mcmc.hamiltonian import Hamiltonian, State
+from ..mcmc.potential import Potential
+from .curvature import CurvatureEstimator, Hessian, absolute, held_randomness
+
+
+@dataclass(frozen=True)
+class NewtonConstants:
+    dead_zone: float = 2.0  # sds
+    max_iterations: int = 60
+    arrived_share: float = 0.75  # of the chains
+    stable_change: float = 3.0  # of any sd in one iteration
+    patience: int = 3  # iterations after arrival, for the mass matrix to settle
+    still_growing: float = 9.0  # a change of an sd that does not count against that patience
+    trials: int = 5  # of a line search
+    flat_slope: float = 0.1  # a line search ends at this share of its first slope
+    rounding_step: float = 0.35  # the step size for which kinks are rounded
+    jitter: float = 0.5  # of the first sds, so that chains with one start can part
+    least_rows: int = 4096  # of the first subset, or:
+    rows_per_element: int = 100
+    subset_growth: int = 8
+    last_subset_share: float = 1 / 16  # its mode is about four sds from that of all rows
+    straggler_gain: float = 100.0  # times the typical chain's
+
+
+NEWTON = NewtonConstants()
+
+
+class Start(NamedTuple):
+    x: Tensor
+    curvature: CurvatureEstimator
+    has_arrived: bool
+    is_straggler: Tensor  # by chain: it is still descending steeply
+
+
+def subset_sizes(rows: int, size: int) -> list[int]:
+    least = max(NEWTON.least_rows, NEWTON.rows_per_element * size)
+    if rows <= 2 * least:
+        return [max(rows, least)]
+    sizes = [max(least, int(rows * NEWTON.last_subset_share))]
+    while sizes[0] >= 2 * least:
+        sizes.insert(0, max(least, sizes[0] // NEWTON.subset_growth))
+    return sizes
+
+
+class NewtonSearch:
+    """`count_steps` is told of the gradients taken, in units of all the chains."""
+
+    def __init__(
+        self, potential: Potential, x: Tensor, max_steps: int, count_steps: Callable[[int], None]
+    ) -> None:
+        self._potential, self._constraints, self._x = potential, potential.constraints, x
+        self._steps_left, self._count_steps = max_steps, count_steps
+        self._seed = int(torch.randint(2**62, (), device="cpu"))
+        self._lengths = torch.ones_like(x[0])  # of each chain's last step, over Newton's
+        self._gains = torch.zeros_like(x[0])
+
+    def run(self) -> Start:
+        potential, x = self._potential, self._x
+        sizes = subset_sizes(potential.subsampled_rows, len(x))
+        for rows in sizes:
+            with potential.target.holding_batches(rows):
+                if rows == sizes[0]:
+                    with self._held():
+                        gradient = potential.loss(x)[1]
+                    self._curvature = CurvatureEstimator(potential, x, gradient)
+                    self._jitter(self._hamiltonian(rows))
+                has_arrived = self._descend(rows)
+        typical = self._gains.median().clamp_min(len(x))
+        is_straggler = ~(self._gains < NEWTON.straggler_gain * typical)
+        return Start(self._x, self._curvature, has_arrived, is_straggler)
+
+    def _held(self) -> AbstractContextManager[None]:
+        return held_randomness(self._potential, self._seed, self._x.device)
+
+    def _hamiltonian(self, rows: int) -> Hamiltonian:
+        mass_matrix = self._curvature.mass_matrix
+        with self._held():
+            return Hamiltonian(self._potential, mass_matrix, self._x, NEWTON.rounding_step, rows)
+
+    def _spend(self, steps: int) -> None:
+        self._steps_left -= steps
+        self._count_steps(steps)
+
+    def _evaluate(self, hamiltonian: Hamiltonian, x: Tensor) -> State:
+        """With the log barrier, whose minimum lies about an sd inside, as the mass does."""
+        self._spend(1)
+        with self._held():
+            state = hamiltonian.state_at(x)
+        energy = state.energy + (0 * state.gradient).sum(0)
+        force = state.force
+        if self._constraints:
+            barrier = self._constraints.barrier(x)
+            energy, force = energy + barrier.value, force + barrier.gradient
+        return State(x, state.gradient, force, energy.nan_to_num(*[math.inf] * 3))
+
+    def _jitter(self, hamiltonian: Hamiltonian) -> None:
+        start, moved = self._evaluate(hamiltonian, self._x), self._x.clone()
+        hamiltonian.reflector.drift_(moved, NEWTON.jitter * hamiltonian.draw_velocity(moved))
+        energy = self._evaluate(hamiltonian, moved).energy
+        is_sound = energy - start.energy < 10 * len(moved) + start.energy.abs()
+        self._x = torch.where(is_sound, moved, self._x)
+
+    def _descend(self, rows: int) -> bool:
+        curvature, waited, has_arrived = self._curvature, 0, False
+        for _ in range(NEWTON.max_iterations):
+            hamiltonian = self._hamiltonian(rows)
+            state = self._evaluate(hamiltonian, self._x)
+            centre = state.of_chains(state.energy.median(0, keepdim=True).indices)
+            hessian = Hessian(hamiltonian, state.x, centre.x, self._seed)
+            curvature.update(hessian, state.x, centre.force)
+            self._spend(-(-hessian.evaluations // state.x.shape[1]))
+            self._line_search(hamiltonian, state, self._direction(state))
+            is_near = self._gains < 1 + math.sqrt(len(state.x))
+            has_arrived = float(is_near.float().mean()) >= NEWTON.arrived_share
+            is_growing = curvature.change > NEWTON.still_growing and curvature.flatness().max() < 1
+            waited += has_arrived and not is_growing
+            is_stable = curvature.change < NEWTON.stable_change or waited >= NEWTON.patience
+            if (has_arrived and is_stable) or self._steps_left <= 0:
+                break
+        return has_arrived
+
+    def _direction(self, state: State) -> Tensor:
+        mass_matrix, hessian = self._curvature.mass_matrix, self._curvature.whitened_hessian
+        if not self._constraints:
+            return -mass_matrix.colour(_beyond_dead_zone(mass_matrix.whiten_force(state.force)))
+        # Each chain is near boundaries of its own. The second part is the scaling of Coleman and
+        # Li (1996), with which a step does not run into a bound that the force pushes against.
+        barrier, reflector = (
+            self._constraints.barrier(state.x),
+            self._constraints.under(mass_matrix),
+        )
+        pressure = (-(state.force - barrier.gradient) * barrier.gradient).clamp_min(0)
+        if hessian is None:
+            stiffness = mass_matrix.conditional_variances()[:, None] * (barrier.diagonal + pressure)
+            damping = stiffness.clamp_min(1).rsqrt()
+            whitened = mass_matrix.whiten_force(damping * state.force)
+            reflector.tangent_(whitened)
+            return -damping * mass_matrix.colour(_beyond_dead_zone(whitened))
+        identity = torch.eye(len(hessian), dtype=state.x.dtype, device=state.x.device)
+        root = mass_matrix.colour(identity)
+        products = barrier.times(root) + pressure.T[:, :, None] * root
+        reflector.tangent_(projector := identity.clone())
+        root, products, projector, force, identity = (
+            part.cpu().double() for part in (root, products, projector, state.force, identity)
+        )
+        matrices = projector @ (absolute(hessian) + root.T @ products) @ projector
+        ridge = 1e-6 + 1e-7 * matrices.diagonal(dim1=1, dim2=2)
+        factors, failures = torch.linalg.cholesky_ex(
+            matrices + (identity - projector) + ridge.diag_embed()
+        )
+        factors = torch.where(failures[:, None, None] > 0, identity, factors)
+        gradients = (projector @ root.T @ force).T[:, :, None]
+        whitened = _beyond_dead_zone(torch.linalg.solve_triangular(factors, gradients, upper=False))
+        steps = torch.linalg.solve_triangular(factors.mT, whitened, upper=True)[:, :, 0].T
+        return (-root @ projector @ steps).to(state.x.dtype).to(state.x.device)
+
+    def _line_search(self, hamiltonian: Hamiltonian, start: State, direction: Tensor) -> None:
+        """Secant steps on each chain's slope, and backtracking where the potential rose."""
+        direction = direction.nan_to_num(0, 0, 0)
+        has_values = all(term.has_value for _, term in hamiltonian.terms)
+        first_slope = (start.force * direction).sum(0)
+        # The slope at which a chain has crossed the dead zone's edge is not 0, but about this.
+        whitened = self._curvature.mass_matrix.whiten(direction)
+        last_slope = torch.maximum(-NEWTON.dead_zone * whitened.abs().sum(0), 0.9 * first_slope)
+        length = self._lengths.sqrt().clamp_max(1)
+        best, gains, is_done = start.x, torch.zeros_like(first_slope), first_slope > -1e-3
+        for _ in range(NEWTON.trials):
+            if float(is_done.float().mean()) > 0.9:
+                break
+            x = start.x + length * direction
+            x = self._constraints.pull_inside(start.x, x) if self._constraints else x
+            end = self._evaluate(hamiltonian, x)
+            slope = (end.force * direction).sum(0)
+            # The trapezoid rule stands in for a value that is missing, or lost to rounding.
+            gain = (start.energy - end.energy).to(gains.dtype).nan_to_num(-math.inf)
+            by_slopes = ((start.force + end.force) * (start.x - x)).sum(0) / 2
+            rounding = 4 * torch.finfo(end.energy.dtype).eps * start.energy.abs()
+            is_known = gain.abs() > rounding if has_values else ~end.energy.isfinite()
+            gain = torch.where(is_known, gain, by_slopes)
+            is_better = (gain > gains) & ~is_done
+            best, gains = torch.where(is_better, x, best), torch.where(is_better, gain, gains)
+            left = (slope - last_slope) / (first_slope - last_slope)
+            is_done = is_done | torch.where(is_better, left < NEWTON.flat_slope, gains > 0)
+            longer = (1 / (1 - left).clamp_min(0)).clamp(2, 8)
+            shorter = (-first_slope * length / (-2 * (gain + first_slope * length))).nan_to_num(0)
+            factor = torch.where(is_better, longer, shorter.clamp(0.03, 0.5))
+            self._lengths = torch.where(is_better | (gains == 0), length, self._lengths)
+            length = torch.where(is_done, length, length * factor)
+        # A chain whose every trial was too long has not arrived.
+        self._x, self._gains = (
+            best,
+            torch.where(is_done | (gains > 0), gains, -first_slope * length),
+        )
+
+
+def _beyond_dead_zone(whitened: Tensor) -> Tensor:
+    return torch.nn.functional.softshrink(whitened, NEWTON.dead_zone)

@@ -1,0 +1,107 @@
+"""The warm-up of unadjusted chains, and their recovery from divergence or bias."""
+
+import torch
+
+from ..adaptation.unadjusted import UnadjustedAdapter, is_biased
+from ..mcmc.chains import SiteEstimates, Spacing
+from ..mcmc.unadjusted import UnadjustedChains
+from .driver import Run
+from .options import Options
+from .stopping import Shortfall
+from .target_warmup import TargetWarmup
+
+MAX_DIVERGENCES = 10
+AFTER_DIVERGENCE, AFTER_BIAS, _AFTER_EARLY_BIAS = 0.25, 0.4, 0.5  # factors on `lr`
+DRAWS_PER_MIXING_TIME = 2.5  # in warm-up
+
+
+class UnadjustedWarmup(TargetWarmup):
+    chains: UnadjustedChains
+
+    def __init__(self, chains: UnadjustedChains, options: Options) -> None:
+        super().__init__(chains, options)
+        self.adapter = UnadjustedAdapter(chains.potential)
+        self._thin, self._divergences, self._is_first_window = 1.0, 0, True
+
+    def init(self, run: Run) -> None:
+        start = self.search(run)
+        if start.is_straggler.any() and not start.is_straggler.all():
+            # One step size serves all chains, and it would be far too long for these.
+            donor = start.x[:, start.is_straggler.int().argmin(), None]
+            self.chains.place(torch.where(start.is_straggler, donor, start.x))
+
+    def _adapt(self, observes: bool) -> None:
+        chains, masses = self.chains, self.masses
+        parameters = self.adapter.parameters(chains.x, masses.mass_matrix, masses.widest_sd)
+        chains.set_parameters(parameters, masses.update if observes else None)
+        masses.init()
+        self.mixing_time, self._checkpoint = self.adapter.damping.mixing_time, chains.x.clone()
+        self._observes = observes
+
+    def start_window(self) -> Spacing:
+        self.chains.target.recentre(self.chains.positions())
+        self._adapt(observes=True)
+        wanted = self.window_scale * self.mixing_time / DRAWS_PER_MIXING_TIME
+        # The first estimates of the mixing time can be far too long.
+        self._thin = min(max(wanted, 1.5 * self.window_scale), 2.5 * self._thin)
+        return Spacing(round(self._thin), 2)
+
+    def update(self, estimates: SiteEstimates) -> bool:
+        parameters = self.chains.parameters
+        self.masses.final(
+            parameters.hamiltonian,
+            parameters.step_size,
+            is_drifting=self._is_first_window,
+            has_noisy_forces=self.adapter.has_noisy_forces,
+            is_conditional=True,
+        )
+        self.chains.count_steps(self.masses.extra_steps)
+        self._is_first_window = False
+        is_long_enough = self._thin >= self.mixing_time / (2 * DRAWS_PER_MIXING_TIME)
+        return self.masses.is_stable and is_long_enough
+
+    def final(self, run: Run, estimates: SiteEstimates, steps_left: int) -> bool:
+        if steps_left > 0 and self._is_biased(estimates):
+            self.adapter.shrink_step(_AFTER_EARLY_BIAS)
+            return False
+        self._adapt(observes=False)
+        self._describe()
+        return True
+
+    def _describe(self) -> None:
+        step_size, momentum, hamiltonian = self.chains.parameters
+        mass_matrix, layout = hamiltonian.mass_matrix, self.chains.layout
+        # The largest diagonal under the inverse mass matrix, which is itself if it is diagonal.
+        variances = mass_matrix.conditional_variances()
+        variances = variances / mass_matrix.largest_curvature(variances)
+        self.info |= {
+            "step_size": step_size,
+            "lr": step_size**2 / 2,
+            "momentum": momentum,
+            "preconditioner": {name: layout.element(variances, name) for name in layout.rows},
+        }
+
+    def _is_biased(self, estimates: SiteEstimates) -> bool:
+        sampled = {name: estimates[name] for name in self.chains.layout.rows}
+        return is_biased(sampled, self.adapter.step_scale)
+
+    def _go_back(self, factor: float) -> None:
+        self.chains.place(self._checkpoint)
+        self.adapter.shrink_step(factor)
+        self._adapt(self._observes)
+
+    def recover_from_divergence(self) -> bool:
+        self._divergences += 1
+        if self._divergences > MAX_DIVERGENCES:
+            return False
+        self._go_back(AFTER_DIVERGENCE)
+        return True
+
+    def should_restart(
+        self, estimates: SiteEstimates, shortfall: Shortfall, kept_steps: int
+    ) -> bool:
+        if self._is_biased(estimates):
+            self._go_back(AFTER_BIAS)
+            return True
+        autocorrelation_steps = kept_steps * self.chains.num_chains / shortfall.least_ess
+        return shortfall.growth > 3 and self.adapter.lower_friction(autocorrelation_steps)

@@ -5,9 +5,9 @@ import math
 
 import pytest
 import torch
+from torch_spla.adaptation.rprop import _adapt_
 
 from torch_spla import L1, EdgeTV, Gaussian
-from torch_spla.adaptation.rprop import _adapt_
 from torch_spla.kernels.backend import torch_kernels
 from torch_spla.kernels.randomness import Key
 from torch_spla.kernels.updates import Rule

@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from torch_spla.run.langevin_warmup import LangevinWarmup
 
 from tests.reference.laws import assert_close_to, assert_moments, quadrature
 from torch_spla import (
@@ -28,7 +29,6 @@ from torch_spla import (
     Subgradient,
     sample,
 )
-from torch_spla.run.langevin_warmup import LangevinWarmup
 
 MAY_WARN = pytest.mark.filterwarnings("ignore::torch_spla.SamplingWarning")
 PAIR = [[0], [1]]

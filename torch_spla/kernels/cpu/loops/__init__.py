@@ -11,7 +11,6 @@ if TYPE_CHECKING:
         kinks,
         philox,
         rows,
-       
         sums,
         topology,
         trend,

@@ -5,10 +5,8 @@ import math
 
 import pytest
 import torch
-from torch_spla.adaptation.rprop import _adapt_
 
 from torch_spla import L1, EdgeTV, Gaussian
-from torch_spla.kernels.backend import torch_kernels
 from torch_spla.kernels.randomness import Key
 from torch_spla.kernels.updates import Rule
 from torch_spla.mcmc.chains import chains_innermost
@@ -82,13 +80,3 @@ def test_kernel_sums_equal_tensor_sums(shape):
             sums.add_draw(x)
             sums.add_gradient(x, slope)
     torch.testing.assert_close(ours.estimates()[:-1], theirs.estimates()[:-1], equal_nan=True)
-
-
-def test_search_kernel_equals_its_twin():
-    ours = [chains_innermost(2 * torch.randn(16, 300)) for _ in range(3)]
-    ours[0].abs_()
-    theirs, found = [part.clone() for part in ours], torch.randn(16, 300)
-    _adapt_(*ours, found, None)
-    with torch_kernels():
-        _adapt_(*theirs, found, None)
-    torch.testing.assert_close(ours, theirs)

@@ -7,7 +7,6 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from torch_spla.run.langevin_warmup import LangevinWarmup
 
 from tests.reference.laws import assert_close_to, assert_moments, quadrature
 from torch_spla import (
@@ -29,6 +28,7 @@ from torch_spla import (
     Subgradient,
     sample,
 )
+from torch_spla.run.unadjusted_warmup import UnadjustedWarmup
 
 MAY_WARN = pytest.mark.filterwarnings("ignore::torch_spla.SamplingWarning")
 PAIR = [[0], [1]]
@@ -255,7 +255,7 @@ def test_a_potential_too_large_for_float32_goes_unadjusted():
 
 @pytest.mark.parametrize("at", [300, 1500])
 def test_a_divergence_early_starts_again_and_late_keeps_the_draws(at, monkeypatch):
-    monkeypatch.setattr(LangevinWarmup, "should_restart", lambda *_: False)
+    monkeypatch.setattr(UnadjustedWarmup, "should_restart", lambda *_: False)
     calls = iter(range(10**6))
 
     def loss(sites):
@@ -275,7 +275,7 @@ def test_draws_that_were_given_up_survive_an_error_in_the_next_warm_up(monkeypat
         tuning.start_window = lambda: (_ for _ in ()).throw(DivergenceError("stop"))
         return True
 
-    monkeypatch.setattr(LangevinWarmup, "should_restart", correct)
+    monkeypatch.setattr(UnadjustedWarmup, "should_restart", correct)
     with pytest.raises(DivergenceError) as caught:
         sample(standard, {"x": torch.zeros(2)}, exact=False)
     assert caught.value.posterior.num_draws >= 12

@@ -80,7 +80,8 @@ class Hessian:
         """
         product, shares = torch.zeros_like(vectors), torch.ones_like(lengths)
         pending = torch.arange(len(lengths), device=vectors.device)
-        for _ in range(CURVATURE.shorter_probes if self._potential.target.loss else 0):
+        has_loss = self._potential.target.loss is not None and len(lengths)
+        for _ in range(CURVATURE.shorter_probes if has_loss else 0):
             length = (lengths * shares)[pending]
             offsets = vectors[:, pending] * length
             ahead, behind = (self._gradients(self._centre + side * offsets) for side in (1, -1))
@@ -128,6 +129,12 @@ class CurvatureEstimator:
     @property
     def is_dense(self) -> bool:
         return len(self._scale) <= MAX_DENSE
+
+    @property
+    def is_convex(self) -> bool:
+        """False if the last dense estimate met clearly negative curvature."""
+        hessian = self.whitened_hessian
+        return hessian is None or bool(torch.linalg.eigvalsh(hessian)[0] > -0.5)
 
     def flatness(self) -> Tensor:
         """Above 1 for an element that the potential does not hold in some direction."""
@@ -212,9 +219,10 @@ class CurvatureEstimator:
         rank = min(max(CURVATURE.first_rank, last_rank + CURVATURE.spare_rank), most)
         while rank:
             fresh = basis.new_empty(size, rank - basis.shape[1]).normal_() * free
-            sketch = self._scaled_times(torch.cat([basis, fresh], 1), 2) * free
+            # The directions that are known have had their first power iteration.
+            sketch = torch.cat([basis, self._scaled_times(fresh, 2) * free], 1)
             sketch = self._scaled_times(torch.linalg.qr(sketch)[0] * free, 2) * free
-            basis, values, _ = torch.linalg.svd(sketch, full_matrices=False)
+            basis, values = _left_singular(sketch)
             if values[-1] < CURVATURE.stiff or rank == most:
                 break
             rank = min(2 * rank, most)
@@ -225,6 +233,14 @@ class CurvatureEstimator:
         if self._basis.shape[1] > 2 * last_rank + CURVATURE.spare_rank:
             self.change = float("inf")  # the diagonal was fitted without these directions
         return MassMatrix.of(self._scale, self._basis, values[is_kept].rsqrt(), self._like)
+
+
+def _left_singular(tall: Tensor) -> tuple[Tensor, Tensor]:
+    """Vectors and values, the largest first. The Gram matrix is much faster than an SVD."""
+    wide = tall.double()
+    squares, right = torch.linalg.eigh(wide.T @ wide)
+    values = squares.flip(0).clamp_min(max(1e-14 * float(squares[-1]), 1e-60)).sqrt()
+    return (wide @ (right.flip(1) / values)).to(tall.dtype), values.to(tall.dtype)
 
 
 def absolute(matrix: Tensor) -> Tensor:

@@ -78,10 +78,12 @@ class HMCAdapter:
     def refit(self) -> HMCParameters:
         """Fit the trajectory length and the rounding to the present step size and mass matrix."""
         self._fit_length()
-        step_size = WINDOW.rounding * min(self.step_sizes.median, 1)
-        mass_matrix = self._masses.mass_matrix
-        self._hamiltonian = Hamiltonian(self._potential, mass_matrix, self._x, step_size)
+        self._hamiltonian = self.hamiltonian_for(self.step_sizes.median)
         return self.parameters()
+
+    def hamiltonian_for(self, step_size: float) -> Hamiltonian:
+        rounding_step = WINDOW.rounding * min(step_size, 1)
+        return Hamiltonian(self._potential, self._masses.mass_matrix, self._x, rounding_step)
 
     def _fit_length(self) -> None:
         step_sizes = self.step_sizes

@@ -84,23 +84,19 @@ class MassMatrixAdapter:
         if (constraints.rows & ~constraints.needs_diagonal).any():
             strength = REFINEMENT.constrained_regularisation
         least = REFINEMENT.least_sd * step_size
-        candidates = []
+        candidates, is_diagonal = [], constraints.needs_diagonal
         if not has_noisy_forces:
             least_sd = least * old.conditional_variances().sqrt()
-            candidates += [
-                fisher.estimate(x, force, least_sd, constraints.needs_diagonal, strength)
-            ]
+            candidates += [fisher.estimate(x, force, least_sd, is_diagonal, strength)]
         if has_noisy_forces or not fisher.allows_dense(*x.shape):
             base = self._fresh_curvature(hamiltonian, latest, latest_force)
             whitened = base.whiten(x)
             if has_noisy_forces:
-                inner = fisher.widened(whitened, constraints.needs_diagonal)
+                inner = fisher.widened(whitened, is_diagonal)
                 candidates += [base.refined(inner)]
             elif base.rank:
                 least_sd, forces = torch.full_like(x[:, 0], least), base.whiten_force(force)
-                inner = fisher.estimate(
-                    whitened, forces, least_sd, constraints.needs_diagonal, strength
-                )
+                inner = fisher.estimate(whitened, forces, least_sd, is_diagonal, strength)
                 candidates += [base.refined(inner)]
         new = candidates[0]
         if len(candidates) > 1:

@@ -37,6 +37,10 @@ class NewtonConstants:
     rows_per_element: int = 100
     subset_growth: int = 8
     last_subset_share: float = 1 / 16  # its mode is about four sds from that of all rows
+    # A shared Hessian does not fit if most steps are shorter than this, at negative curvature.
+    short_step: float = 0.2
+    misfits: int = 2  # such iterations, after which chains that have a burn-in go back to the start
+    small_gain: float = 0.1  # for each element, a fifth of what a draw has above the mode
     straggler_gain: float = 100.0  # times the typical chain's
 
 
@@ -61,12 +65,23 @@ def subset_sizes(rows: int, size: int) -> list[int]:
 
 
 class NewtonSearch:
-    """`count_steps` is told of the gradients taken, in units of all the chains."""
+    """
+    Args:
+        count_steps: is told of the gradients taken, in units of all the chains.
+        may_give_up: the chains have a burn-in of their own, which is safer where the potential is
+            not convex and the chains see different curvatures, as in a mixture model.
+    """
 
     def __init__(
-        self, potential: Potential, x: Tensor, max_steps: int, count_steps: Callable[[int], None]
+        self,
+        potential: Potential,
+        x: Tensor,
+        max_steps: int,
+        count_steps: Callable[[int], None],
+        may_give_up: bool,
     ) -> None:
         self._potential, self._constraints, self._x = potential, potential.constraints, x
+        self._misfits_left = NEWTON.misfits if may_give_up else math.inf
         self._steps_left, self._count_steps = max_steps, count_steps
         self._seed = int(torch.randint(2**62, (), device="cpu"))
         self._lengths = torch.ones_like(x[0])  # of each chain's last step, over Newton's
@@ -83,6 +98,9 @@ class NewtonSearch:
                     self._curvature = CurvatureEstimator(potential, x, gradient)
                     self._jitter(self._hamiltonian(rows))
                 has_arrived = self._descend(rows)
+            if not self._misfits_left:
+                self._x, self._curvature = x, CurvatureEstimator(potential, x, gradient)
+                break
         typical = self._gains.median().clamp_min(len(x))
         is_straggler = ~(self._gains < NEWTON.straggler_gain * typical)
         return Start(self._x, self._curvature, has_arrived, is_straggler)
@@ -128,7 +146,11 @@ class NewtonSearch:
             curvature.update(hessian, state.x, centre.force)
             self._spend(-(-hessian.evaluations // state.x.shape[1]))
             self._line_search(hamiltonian, state, self._direction(state))
-            is_near = self._gains < 1 + math.sqrt(len(state.x))
+            is_short = self._lengths.median() < NEWTON.short_step
+            self._misfits_left -= bool(is_short) and not curvature.is_convex
+            if not self._misfits_left:
+                return False
+            is_near = self._gains < 1 + math.sqrt(len(state.x)) + NEWTON.small_gain * len(state.x)
             has_arrived = float(is_near.float().mean()) >= NEWTON.arrived_share
             is_growing = curvature.change > NEWTON.still_growing and curvature.flatness().max() < 1
             waited += has_arrived and not is_growing
@@ -143,10 +165,8 @@ class NewtonSearch:
             return -mass_matrix.colour(_beyond_dead_zone(mass_matrix.whiten_force(state.force)))
         # Each chain is near boundaries of its own. The second part is the scaling of Coleman and
         # Li (1996), with which a step does not run into a bound that the force pushes against.
-        barrier, reflector = (
-            self._constraints.barrier(state.x),
-            self._constraints.under(mass_matrix),
-        )
+        barrier = self._constraints.barrier(state.x)
+        reflector = self._constraints.under(mass_matrix)
         pressure = (-(state.force - barrier.gradient) * barrier.gradient).clamp_min(0)
         if hessian is None:
             stiffness = mass_matrix.conditional_variances()[:, None] * (barrier.diagonal + pressure)
@@ -205,10 +225,8 @@ class NewtonSearch:
             self._lengths = torch.where(is_better | (gains == 0), length, self._lengths)
             length = torch.where(is_done, length, length * factor)
         # A chain whose every trial was too long has not arrived.
-        self._x, self._gains = (
-            best,
-            torch.where(is_done | (gains > 0), gains, -first_slope * length),
-        )
+        self._x = best
+        self._gains = torch.where(is_done | (gains > 0), gains, -first_slope * length)
 
 
 def _beyond_dead_zone(whitened: Tensor) -> Tensor:

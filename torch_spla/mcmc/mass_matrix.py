@@ -89,7 +89,7 @@ class MassMatrix:
         stretch: Tensor | None = None,
         like: Tensor | None = None,
     ) -> "MassMatrix":
-        """R = S (I + U (L - I) U'), for S = diag(scale), orthonormal U = basis, L = diag(stretch)."""
+        """R = S (I + U (L - I) U'), with S = diag(scale), U = basis and L = diag(stretch)."""
         like = scale if like is None else like
         scale = scale.cpu().double()
         basis = scale.new_zeros(len(scale), 0) if basis is None else basis.cpu().double()

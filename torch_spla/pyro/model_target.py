@@ -16,7 +16,7 @@ from .batches import LIMITS, Batches, Subset
 from .enumeration import marginal_log_joint
 from .replay import Replay, UnsupportedModel, conditional_site_error
 from .sites import ModelSites
-from .starts import dispersed_starts, find_valid_start
+from .starts import dispersed_starts, find_valid_start, within_priors
 
 
 class _Anchor(NamedTuple):
@@ -119,7 +119,12 @@ class ModelTarget(Target):
             return {
                 name: x.expand(count, *x.shape).clone() for name, x in self._valid_start.items()
             }
-        return dispersed_starts(self._valid_start, count, self.evaluate, self._initial_params)
+        x = dispersed_starts(self._valid_start, count, self.evaluate, self._initial_params)
+        narrowed = x | {
+            n: within_priors(x[n], self.terms[n]) for n in x.keys() - self._initial_params
+        }
+        is_same = all(narrowed[name] is x[name] for name in x)
+        return x if is_same or not self.evaluate(narrowed)[0].isfinite().all() else narrowed
 
     def constrain(self, x: Sites) -> Sites:
         sites = self.sites

@@ -1,13 +1,15 @@
 """Finds starting points at which a model's potential and its gradient are finite."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from ..mcmc.chains import Sites
 from ..mcmc.target import REFUSALS, Gradients
+from ..terms.base import ProxTerm
+from ..terms.elementwise import L1
 from .density import log_prob
 from .discovery import START_SEARCH, Discovery
 from .sites import ModelSites
@@ -119,4 +121,13 @@ def dispersed_starts(
         is_done |= new
         if is_done.all():
             break
+    return x
+
+
+def within_priors(x: Tensor, terms: Sequence[ProxTerm]) -> Tensor:
+    """Shrink a site's starts to the scale of its Laplace prior, where that is below 1."""
+    for term in terms:
+        if type(term) is L1:
+            sd = (term.precision(x) + torch.zeros_like(x[0])).rsqrt()
+            x = torch.where(sd < 1, term.setting("center", x) + sd * x, x)
     return x

@@ -10,7 +10,6 @@ from ..adaptation.in_place import preconditioner_and_lr
 from ..errors import PerformanceWarning
 from ..mcmc.chains import SiteEstimates, Spacing
 from ..mcmc.gradient_check import mismatched_sites
-from ..mcmc.hamiltonian import Hamiltonian
 from ..mcmc.hmc_chains import HMCChains, NotExact, most_unusual_site
 from . import problems
 from .choice import MAX_NONSMOOTH_SIZE
@@ -31,7 +30,7 @@ class HMCWarmup(TargetWarmup):
     chains: HMCChains
 
     def init(self, run: Run) -> None:
-        start = self.search(run)
+        start = self.search(run, may_give_up=True)
         self.adapter = HMCAdapter(self.chains.potential, start, self.masses)
         self.chains.set_parameters(self.adapter.parameters())
 
@@ -83,9 +82,7 @@ class HMCWarmup(TargetWarmup):
             step_size = float(given_step[0])
             parameters = parameters._replace(
                 step_size=given_step,
-                hamiltonian=Hamiltonian(
-                    potential, self.masses.mass_matrix, chains.x, step_size / 2
-                ),
+                hamiltonian=adapter.hamiltonian_for(step_size),
                 mean_steps=min(max(adapter.integration_time / step_size, 1), adapter.most_steps),
             )
         momentum: float | None = math.exp(-math.sqrt(2 * lr / slowest))

@@ -17,7 +17,7 @@ class TargetWarmup(Warmup):
     chains: FlatChains
     _improper: Improper | None = None
 
-    def search(self, run: Run) -> Start:
+    def search(self, run: Run, may_give_up: bool) -> Start:
         """Bring the chains near a mode, and begin the mass matrix with the curvature there."""
         chains = self.chains
 
@@ -27,7 +27,7 @@ class TargetWarmup(Warmup):
 
         run.progress.start_phase("warm-up")
         budget = int(_SEARCH_SHARE * self.options.max_steps)
-        start = NewtonSearch(chains.potential, chains.x, budget, count_steps).run()
+        start = NewtonSearch(chains.potential, chains.x, budget, count_steps, may_give_up).run()
         chains.place(start.x)
         self.masses = MassMatrixAdapter(start.curvature, start.x)
         self._improper, self._rays = flat_direction(start), RayTest(chains.potential, start)

@@ -24,7 +24,7 @@ class UnadjustedWarmup(TargetWarmup):
         self._thin, self._divergences, self._is_first_window = 1.0, 0, True
 
     def init(self, run: Run) -> None:
-        start = self.search(run)
+        start = self.search(run, may_give_up=False)
         if start.is_straggler.any() and not start.is_straggler.all():
             # One step size serves all chains, and it would be far too long for these.
             donor = start.x[:, start.is_straggler.int().argmin(), None]

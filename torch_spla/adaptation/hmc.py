@@ -54,6 +54,7 @@ class HMCAdapter:
         self._potential, self._masses, self._x = potential, masses, start.x
         self.step_sizes, self.stragglers = StepSizeAdapter(start.x), Stragglers(len(start.x))
         self._energies: list[Tensor] = []
+        self._mean_force: Tensor | None = None
         self._most_steps, self._num_windows = WINDOW.first_steps, 0
         self._least_burn_in = 1 if start.has_arrived else 2  # windows
         self.refit()
@@ -83,7 +84,7 @@ class HMCAdapter:
 
     def hamiltonian_for(self, step_size: float) -> Hamiltonian:
         rounding_step = WINDOW.rounding * min(step_size, 1)
-        return Hamiltonian(self._potential, self._masses.mass_matrix, self._x, rounding_step)
+        return Hamiltonian(self._potential, self._masses.mass_matrix, self._x, rounding_step, mean_force=self._mean_force)
 
     def _fit_length(self) -> None:
         step_sizes = self.step_sizes
@@ -134,6 +135,8 @@ class HMCAdapter:
             is_drifting=self._was_in_burn_in,
             is_in_burn_in=not step_sizes.is_shared,
         )
+        if self._potential.constraints and step_sizes.is_shared:
+            self._mean_force = masses.mean_force
         is_stable = not self._was_in_burn_in and masses.is_stable
         extra_steps, is_slow = masses.extra_steps, False
         if not self._was_in_burn_in:

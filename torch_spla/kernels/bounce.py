@@ -10,15 +10,16 @@ from .torch import bounce as twin
 
 
 class Bouncer:
-    """Straight paths between elastic bounces, under any mass matrix."""
+    """Straight or parabolic paths between elastic bounces, under any mass matrix."""
 
     def __init__(self, walls: Walls, max_bounces: int) -> None:
         self._walls, self._max_bounces = walls, max_bounces
         self._arrays = [part.numpy() for part in walls] if walls.root.is_cpu else []
 
-    def __call__(self, x: Tensor, move: Tensor, travel: Tensor) -> Tensor:
+    def __call__(self, x: Tensor, move: Tensor, squared_step: Tensor, travel: Tensor) -> Tensor:
         """Move the walled rows of `x` for unit time, and leave in `move` the velocity at the end.
 
+        Each chain accelerates at the walls' gravity times its entry of `squared_step`.
         `travel` receives the whitened displacement, unless it has no rows.
 
         Returns:
@@ -28,9 +29,9 @@ class Bouncer:
         root = self._walls.root
         velocity = torch.mm(root, move.to(root.dtype))
         if not uses_numba(x):
-            return twin.bounce_(x, move, velocity, travel, self._max_bounces, self._walls)
+            return twin.bounce_(x, move, velocity, squared_step, travel, self._max_bounces, self._walls)
         rejected = x.new_empty(x.shape[1])
-        state = (part.numpy() for part in (x, move, velocity, travel, rejected))
+        state = (part.numpy() for part in (x, move, velocity, squared_step, travel, rejected))
         loops.bounce.bounce(*state, self._max_bounces, *self._arrays)  # type: ignore[call-arg, arg-type]
         return rejected
 

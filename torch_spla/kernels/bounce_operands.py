@@ -21,3 +21,6 @@ class Walls(NamedTuple):
     radii: Tensor  # [2, balls]: the radius, and a slightly smaller one that a draw must be within
     simplex_starts: Tensor
     simplex_members: Tensor
+    # A constant acceleration, for a step size of 1. It is 0 if there are balls.
+    gravity: Tensor  # [elements]: whitened
+    acceleration: Tensor  # [m]: root @ gravity

@@ -42,6 +42,7 @@ class Hamiltonian:
         step_size: in whitened units. It sets how widely kinks are rounded.
         rows: if given, a sub-sampling term keeps to one subset of so many rows.
         is_reversible: False lets a user's constraint mirror a move that HMC would have to reject.
+        mean_force: `[elements]`: what presses the chains against walls. See `reflection`.
     """
 
     def __init__(
@@ -52,9 +53,10 @@ class Hamiltonian:
         step_size: float,
         rows: int | None = None,
         is_reversible: bool = True,
+        mean_force: Tensor | None = None,
     ) -> None:
         self.potential, self.mass_matrix, self.layout = potential, mass_matrix, potential.layout
-        self._is_reversible = is_reversible
+        self._is_reversible, self._mean_force = is_reversible, mean_force
         self.terms: list[tuple[str, RoundedTerm]] = []
         if potential.penalties:
             moves = mass_matrix.colour(x.new_empty(len(x), _MOVES).normal_(0, step_size))
@@ -66,7 +68,7 @@ class Hamiltonian:
 
     @functools.cached_property
     def reflector(self) -> Reflector:
-        return self.potential.constraints.under(self.mass_matrix, reversible=self._is_reversible)
+        return self.potential.constraints.under(self.mass_matrix, reversible=self._is_reversible, mean_force=self._mean_force)
 
     def _site(self, x: Tensor, name: str) -> Tensor:
         return self.layout.view(x, name).to(self.layout.dtypes[name])
@@ -101,6 +103,15 @@ class Hamiltonian:
         if limit is not None:
             self.reflector.tangent_(whitened.clamp_(-limit, limit))  # type: ignore[arg-type]
         return whitened
+
+    def kick(self, force: Tensor, limits: tuple[Tensor, Tensor] | None) -> Tensor:
+        """As `whitened`, without the part that the drift integrates, and clipped to `limits`."""
+        kick, reflector = self.whitened(force), self.reflector
+        if reflector.gravity is not None:
+            kick.add_(reflector.gravity)
+        if limits is not None:
+            reflector.tangent_(kick.clamp_(*limits))
+        return kick
 
     def draw_velocity(self, like: Tensor) -> Tensor:
         velocity = torch.randn_like(like)

@@ -78,14 +78,17 @@ def leapfrog(
     hamiltonian: Hamiltonian, start: State, velocity: Tensor, step_size: Tensor, num_steps: int
 ) -> Trajectory:
     x, move, squared = start.x.clone(), velocity * step_size, step_size * step_size
-    limit = HMC.largest_constrained_kick / squared if hamiltonian.potential.constraints else None
-    first_force = hamiltonian.whitened(start.force, limit)
-    reversals = hamiltonian.reflector.drift_(x, move.addcmul_(first_force, squared, value=-0.5))
+    limits, drift_ = None, hamiltonian.reflector.drift_
+    if hamiltonian.potential.constraints:
+        largest = HMC.largest_constrained_kick / squared
+        limits = -largest, largest
+    first_force = hamiltonian.kick(start.force, limits)
+    reversals = drift_(x, move.addcmul_(first_force, squared, value=-0.5), squared)
     for _ in range(num_steps - 1):
-        move.addcmul_(hamiltonian.whitened(hamiltonian.force(x), limit), squared, value=-1)
-        reversals = reversals + hamiltonian.reflector.drift_(x, move)
+        move.addcmul_(hamiltonian.kick(hamiltonian.force(x), limits), squared, value=-1)
+        reversals += drift_(x, move, squared)
     end = hamiltonian.state_at(x)
-    force = hamiltonian.whitened(end.force, limit)
+    force = hamiltonian.kick(end.force, limits)
     last = move.addcmul_(force, squared, value=-0.5).div_(step_size)
     kinetic_gain = ((last - velocity) * (last + velocity)).sum(0).div_(2)
     # x * 0 is NaN where a chain has overflowed in a direction that the loss ignores.

@@ -5,6 +5,11 @@ ellipsoid. The chain moves in a straight line, and bounces off them like a billi
 Paninski, 2014, "Exact Hamiltonian Monte Carlo for truncated multivariate Gaussians"). That is
 reversible, and keeps volume and kinetic energy, so an accept step needs no correction.
 
+A bounce within a leapfrog step makes an energy error of first order, in proportion to the force
+against the wall. So the mean of that force can be moved from the kicks into the drift, which then
+follows parabolas (a splitting as in Shahbaba et al., 2014, "Split Hamiltonian Monte Carlo"). That
+is exact for an exponential law, and changes nothing in a step without a bounce.
+
 Positions `x` and whitened velocities `move` are `[elements, chains]`.
 """
 
@@ -125,7 +130,7 @@ def _plane_normals(simplices: Sequence[Tensor], root: Tensor) -> Tensor:
     return torch.linalg.qr((sums @ root).T).Q
 
 
-def _walls(regions: Sequence[Region], mass: MassMatrix, like: Tensor) -> tuple[Walls, Tensor]:
+def _walls(regions: Sequence[Region], mass: MassMatrix, mean_force: Tensor | None, like: Tensor) -> tuple[Walls, Tensor]:
     """The regions' walls, and the normals of their planes, on the device of `like`."""
     rows = torch.cat([torch.arange(r.rows.start, r.rows.stop, device="cpu") for r in regions])
     placed = list(zip(regions, itertools.accumulate([0, *(r.size for r in regions)]), strict=False))
@@ -142,6 +147,9 @@ def _walls(regions: Sequence[Region], mass: MassMatrix, like: Tensor) -> tuple[W
             radii.append(
                 root.new_tensor([[1], [safe]]).expand(2, len(balls.members)) * balls.radius
             )
+    gravity = root.new_zeros(root.shape[1])
+    if mean_force is not None:
+        gravity = -root.T @ mean_force.cpu().double()[rows]
     walls = Walls(
         rows,
         root,
@@ -151,6 +159,8 @@ def _walls(regions: Sequence[Region], mass: MassMatrix, like: Tensor) -> tuple[W
         torch.cat(centers),
         torch.cat(radii, 1),
         *_packed(simplices),
+        gravity,
+        root @ gravity,
     )
     wide = widest_float(like[:0]).dtype
     parts = (part.to(wide) if part.is_floating_point() else part for part in walls)
@@ -165,10 +175,15 @@ class Reflector:
         mass: the mass matrix.
         coupled: the regions that bounce together, in whitened coordinates.
         separate: the drifts of the other constrained sites, on which `mass` is diagonal.
+        mean_force: `[elements]`: a constant gradient, of which the drift may integrate the part
+            on the coupled regions.
+
+    Attributes:
+        gravity: `[elements, 1]`: the whitened acceleration that stands for that part, or None.
     """
 
     def __init__(
-        self, mass: MassMatrix, coupled: Sequence[Region], separate: Sequence[SiteDrift]
+        self, mass: MassMatrix, coupled: Sequence[Region], separate: Sequence[SiteDrift], mean_force: Tensor | None = None
     ) -> None:
         self._mass, self._separate = mass, separate
         self._bouncer: Bouncer | None = None
@@ -178,8 +193,13 @@ class Reflector:
         for region in [*coupled, *(site.region for site in separate)]:
             free[region.rows] = 0
         self._free = free[:, None] if free.any() else None
+        self.gravity: Tensor | None = None
         if coupled:
-            walls, normals = _walls(coupled, mass, like)
+            if any(region.balls for region in coupled):  # a parabola meets a sphere at a quartic's root
+                mean_force = None
+            walls, normals = _walls(coupled, mass, mean_force, like)
+            if mean_force is not None:
+                self.gravity = walls.gravity.to(like.dtype)[:, None]
             limit = _OPTIONS.max_bounces + _OPTIONS.bounces_per_element * len(walls.rows)
             self._bouncer = Bouncer(walls, limit)
             self._normals = normals if normals.numel() else None
@@ -192,17 +212,19 @@ class Reflector:
             if site.region.simplices:
                 site.tangent_(z[site.region.rows])
 
-    def drift_(self, x: Tensor, move: Tensor) -> Tensor | float:
+    def drift_(self, x: Tensor, move: Tensor, squared_step: Tensor | None = None) -> Tensor | float:
         """Move for unit time at the whitened, tangent velocity `move`, which the bounces change.
+
+        With `squared_step[chains]`, the chains accelerate at that times `gravity`.
 
         Returns:
             1 for each chain that bounced too often, ended outside or is not finite, and else 0.
             Such a chain stays, with `move` negated.
         """
         if not self._separate:
-            return self._drift_coupled_(x, move)
+            return self._drift_coupled_(x, move, squared_step)
         start, velocity = x.clone(), move.clone()
-        rejected = ~velocity.sum(0).isfinite() | (self._drift_coupled_(x, move) > 0)
+        rejected = ~velocity.sum(0).isfinite() | (self._drift_coupled_(x, move, squared_step) > 0)
         for site in self._separate:
             rejected |= site.drift_(x[site.region.rows], move[site.region.rows])
         if not x.is_cpu or rejected.any():  # on another device, the test would wait for it
@@ -210,13 +232,15 @@ class Reflector:
             move.copy_(torch.where(rejected, -velocity, move))
         return rejected.to(x.dtype)
 
-    def _drift_coupled_(self, x: Tensor, move: Tensor) -> Tensor | float:
+    def _drift_coupled_(self, x: Tensor, move: Tensor, squared_step: Tensor | None) -> Tensor | float:
         """Move all but the separate sites."""
         travel = move
         rejected: Tensor | float = 0.0
         if self._bouncer is not None:
             travel = move.new_empty(0 if self._free is None else len(move), move.shape[1])
-            rejected = self._bouncer(x, move, travel)
+            if squared_step is None:
+                squared_step = move.new_zeros(move.shape[1])
+            rejected = self._bouncer(x, move, squared_step, travel)
         if self._free is not None:
             x.addcmul_(self._mass.colour(travel), self._free)
         return rejected

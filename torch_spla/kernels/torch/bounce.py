@@ -15,10 +15,20 @@ def _group_sums(values: Tensor, owners: Tensor, starts: Tensor) -> Tensor:
     return values.new_zeros(len(starts) - 1, values.shape[1]).index_add_(0, owners, values)
 
 
+def _time_to_wall(gap: Tensor, speed: Tensor, pull: Tensor) -> Tensor:
+    """When `speed * t + pull * t**2 / 2` first rises through `gap`; infinite if never."""
+    gap = gap.clamp_min(0)
+    impact = (speed * speed + 2 * pull * gap).sqrt()
+    after_turning = torch.where(pull > 0, (impact - speed) / pull, torch.inf)
+    time = torch.where(speed > 0, 2 * gap / (speed + impact), after_turning)
+    return time.nan_to_num(torch.inf, torch.inf)
+
+
 def bounce_(
-    x: Tensor, move: Tensor, velocity: Tensor, travel: Tensor, max_bounces: int, walls: Walls
+    x: Tensor, move: Tensor, velocity: Tensor, squared_step: Tensor, travel: Tensor, max_bounces: int, walls: Walls
 ) -> Tensor:
     y, u = x[walls.rows].to(velocity.dtype), velocity
+    a, gain = walls.acceleration[:, None] * squared_step, walls.gravity[:, None] * squared_step
     lower, upper, lowest, highest = walls.bounds[..., None]
     members, owners = walls.ball_members, _owners(walls.ball_starts)
     centers, (radius, safe_radius) = walls.centers[:, None], walls.radii[..., None]
@@ -28,7 +38,7 @@ def bounce_(
 
     impulse, lasting, left = torch.zeros_like(y), torch.zeros_like(y), torch.ones_like(y[0])
     for _ in range(max_bounces + 1):
-        to_bound = torch.where(u > 0, upper - y, y - lower).clamp_min(0) / u.abs()
+        to_bound = _time_to_wall(upper - y, u, a).minimum(_time_to_wall(y - lower, -u, -a))
         offset, along = y[members] - centers, u[members]
         speed, outward = by_ball(along * along), by_ball(offset * along)
         slack = (radius**2 - by_ball(offset * offset)).clamp_min(0)
@@ -37,7 +47,7 @@ def bounce_(
         time, first = times.min(0)
         hit = time < left
         time = torch.where(hit, time, left)
-        y, left = y + time * u, left - time
+        y, u, left = y + time * (u + time / 2 * a), u + time * a, left - time
         if not hit.any():
             break
         met = torch.zeros_like(times).scatter_(0, first[None], 1)
@@ -60,8 +70,8 @@ def bounce_(
     arrived = ~hit & y.isfinite().all(0) & in_balls.all(0)
     x[walls.rows] = torch.where(arrived, stored, x[walls.rows])
     if len(travel):
-        travel.copy_(torch.where(arrived, move + walls.root.T @ lasting, 0))
-    move.copy_(torch.where(arrived, move + walls.root.T @ impulse, -move))
+        travel.copy_(torch.where(arrived, move + gain / 2 + walls.root.T @ lasting, 0))
+    move.copy_(torch.where(arrived, move + gain + walls.root.T @ impulse, -move))
     return (~arrived).to(x.dtype)
 
 

@@ -1,4 +1,4 @@
-"""Straight paths that bounce off bounds and balls. `kernels.bounce` describes the results."""
+"""Paths that bounce off bounds and balls. `kernels.bounce` describes the results."""
 
 import math
 
@@ -10,13 +10,30 @@ Array = np.ndarray
 
 
 @inline
-def _first_bound(y: Array, u: Array, bounds: Array, time: float) -> tuple[float, int]:
+def _time_to_wall(gap: float, speed: float, pull: float) -> float:
+    """When `speed * t + pull * t**2 / 2` first rises through `gap`; NaN or infinite if never."""
+    gap = max(gap, 0.0)
+    impact = np.sqrt(speed * speed + 2 * pull * gap)
+    if speed > 0:
+        return 2 * gap / (speed + impact)
+    return (impact - speed) / pull if pull > 0 else math.inf
+
+
+@inline
+def _first_bound(y: Array, u: Array, a: Array, bounds: Array, time: float) -> tuple[float, int]:
     """When the path first meets a bound, and in which element; -1 if not before `time`."""
-    face = -1
+    face, half_square = -1, time * time / 2
     for i in range(len(y)):
-        gap = max(bounds[1, i] - y[i] if u[i] > 0 else y[i] - bounds[0, i], 0.0)
-        if gap < time * abs(u[i]):
-            time, face = gap / abs(u[i]), i
+        straight, bend = y[i] + time * u[i], half_square * a[i]
+        # Most elements cannot reach a bound in the time, and need no square root.
+        if min(straight, straight + bend) < bounds[0, i]:
+            hit = _time_to_wall(y[i] - bounds[0, i], -u[i], -a[i])
+            if hit < time:
+                time, face, half_square = hit, i, hit * hit / 2
+        if max(straight, straight + bend) > bounds[1, i]:
+            hit = _time_to_wall(bounds[1, i] - y[i], u[i], a[i])
+            if hit < time:
+                time, face, half_square = hit, i, hit * hit / 2
     return time, face
 
 
@@ -50,6 +67,7 @@ def bounce(
     x: Array,
     move: Array,
     velocity: Array,
+    squared_step: Array,
     travel: Array,
     rejected: Array,
     max_bounces: int,
@@ -63,21 +81,25 @@ def bounce(
     radii: Array,
     simplex_starts: Array,
     simplex_members: Array,
+    gravity: Array,
+    acceleration: Array,
 ) -> None:
     m, size = root.shape
     y, u, push, stored = np.empty(m), np.empty(m), np.empty(m), np.empty(m, x.dtype)
     # The sum of the bounces' impulses on each element, and that sum weighted by the time left.
     impulse, lasting = np.empty(m), np.empty(m)
-    end, path = np.empty(size), np.empty(size)
+    a, end, path = np.empty(m), np.empty(size), np.empty(size)
     for chain in range(x.shape[1]):
         for i in range(m):
             y[i], u[i], impulse[i], lasting[i] = x[rows[i], chain], velocity[i, chain], 0.0, 0.0
+            a[i] = squared_step[chain] * acceleration[i]
         left, arrived = 1.0, False
         for _ in range(max_bounces + 1):
-            time, face = _first_bound(y, u, bounds, left)
+            time, face = _first_bound(y, u, a, bounds, left)
             time, ball = _first_ball(y, u, ball_starts, ball_members, centers, radii, time)
             for i in range(m):
-                y[i] += time * u[i]
+                y[i] += time * (u[i] + time / 2 * a[i])
+                u[i] += time * a[i]
             left -= time
             if ball >= 0:
                 outward, inertia = 0.0, 0.0
@@ -129,7 +151,8 @@ def bounce(
                 travel[j, chain] = 0.0
             continue
         for j in range(size):
-            end[j] = path[j] = move[j, chain]
+            gain = squared_step[chain] * gravity[j]
+            end[j], path[j] = move[j, chain] + gain, move[j, chain] + gain / 2
         for i in range(m):
             x[rows[i], chain] = stored[i]
             if impulse[i] != 0 or lasting[i] != 0:

@@ -25,6 +25,7 @@ from .stragglers import Stragglers
 @dataclass(frozen=True)
 class WindowConstants:
     quarter_period: float = 1.7  # a little over pi / 2, where a Gaussian's draws are independent
+    pressed_stretch: float = 0.5  # added against a wall, where the tails are exponential
     first_steps: int = 3  # the limit on a trajectory's steps, which doubles with each window
     most_steps: int = 512
     most_steps_in_burn_in: int = 5
@@ -55,13 +56,15 @@ class HMCAdapter:
         self.step_sizes, self.stragglers = StepSizeAdapter(start.x), Stragglers(len(start.x))
         self._energies: list[Tensor] = []
         self._mean_force: Tensor | None = None
+        self._force_sums = torch.zeros_like(start.x) if potential.constraints else None
         self._most_steps, self._num_windows = WINDOW.first_steps, 0
         self._least_burn_in = 1 if start.has_arrived else 2  # windows
         self.refit()
 
     @property
     def integration_time(self) -> float:
-        return WINDOW.quarter_period * self._masses.widest_sd
+        stretch = 1 + WINDOW.pressed_stretch * self.step_sizes.pressure
+        return WINDOW.quarter_period * self._masses.widest_sd * stretch
 
     @property
     def most_steps(self) -> int:
@@ -80,11 +83,20 @@ class HMCAdapter:
         """Fit the trajectory length and the rounding to the present step size and mass matrix."""
         self._fit_length()
         self._hamiltonian = self.hamiltonian_for(self.step_sizes.median)
+        if self._mean_force is not None:
+            self.step_sizes.set_pressure(self._hamiltonian.reflector.gravity)
+            self._fit_length()
         return self.parameters()
 
     def hamiltonian_for(self, step_size: float) -> Hamiltonian:
         rounding_step = WINDOW.rounding * min(step_size, 1)
-        return Hamiltonian(self._potential, self._masses.mass_matrix, self._x, rounding_step, mean_force=self._mean_force)
+        return Hamiltonian(
+            self._potential,
+            self._masses.mass_matrix,
+            self._x,
+            rounding_step,
+            mean_force=self._mean_force,
+        )
 
     def _fit_length(self) -> None:
         step_sizes = self.step_sizes
@@ -96,6 +108,8 @@ class HMCAdapter:
 
     def init(self) -> HMCParameters:
         self._energies.clear()
+        if self._force_sums is not None:
+            self._force_sums.zero_()
         self._masses.init()
         self.step_sizes.init()
         return self.parameters()
@@ -105,6 +119,8 @@ class HMCAdapter:
         self._fit_length()
         self._masses.update(state.x, state.force)
         self._energies.append(state.energy)
+        if self._force_sums is not None:
+            self._force_sums += state.force
         return self.parameters()
 
     def select_chains(self, state: State) -> Tensor | None:
@@ -135,8 +151,8 @@ class HMCAdapter:
             is_drifting=self._was_in_burn_in,
             is_in_burn_in=not step_sizes.is_shared,
         )
-        if self._potential.constraints and step_sizes.is_shared:
-            self._mean_force = masses.mean_force
+        if self._force_sums is not None and step_sizes.is_shared:
+            self._mean_force = self._typical(self._force_sums / len(self._energies))
         is_stable = not self._was_in_burn_in and masses.is_stable
         extra_steps, is_slow = masses.extra_steps, False
         if not self._was_in_burn_in:
@@ -158,6 +174,11 @@ class HMCAdapter:
         return WindowResult(
             self.refit(), is_stable and bool(self._is_used.all()), is_slow, extra_steps
         )
+
+    def _typical(self, forces: Tensor) -> Tensor:
+        """The median over the chains, as a force that is singular at a wall may have no mean."""
+        median = self._hamiltonian.whitened(forces).nan_to_num_(0, 0, 0).median(1, keepdim=True)
+        return self._hamiltonian.mass_matrix.colour_force(median.values)
 
     def freeze(self, most_steps: int, variances: Tensor | None, step_size: float) -> HMCParameters:
         """After the last window, when only the step size still adapts.

@@ -39,7 +39,6 @@ class MassMatrixAdapter:
     Attributes:
         widest_sd: of the last window's draws in any whitened direction, and at least 1.
         is_stable: whether the last window changed the mass matrix little.
-        mean_force: of the last window's draws.
         extra_steps: gradients that the last `final` took.
     """
 
@@ -78,7 +77,6 @@ class MassMatrixAdapter:
         window = list(self._window)[len(self._window) // 2 if is_drifting else 0 :]
         x, force = (torch.stack(part, -1)[:, chains] for part in zip(*window, strict=True))
         latest, latest_force = x[:, :, -1].contiguous(), force[:, :, -1].contiguous()
-        self.mean_force = force.mean((1, 2))
         x, force = _filled_across_planes(hamiltonian, x.flatten(1), force.flatten(1))
         x, force = (part - part.mean(1, keepdim=True) for part in (x, force))
         constraints, old, self.extra_steps = hamiltonian.potential.constraints, self.mass_matrix, 0

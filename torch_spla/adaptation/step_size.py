@@ -22,6 +22,8 @@ class StepSizeConstants:
     largest: float = 1.4
     largest_in_burn_in: float = 1e3  # the first mass matrices can be far too heavy
     target_acceptances: tuple[float, ...] = (0.82, 0.91, 0.96)  # raised after divergences
+    # Replaces the first of those against a wall, where a shorter step cures errors more slowly.
+    pressed_acceptance: float = 0.68
     shrink_when_raised: float = 0.7
     gain: float = 0.4  # of Robbins-Monro, whose rate is 2 / sqrt(iteration + 1)
     largest_excess: float = 2.0
@@ -58,6 +60,8 @@ class StepSizeAdapter:
     A potential is discontinuous if a shorter step would not cure its rejections: it has jumps that
     the force does not show. The step size then follows the force, and `time_scale` shortens the
     trajectory instead.
+
+    `pressure` is 0 for chains that no force presses against a wall, and 1 for an exponential law.
     """
 
     def __init__(self, x: Tensor) -> None:
@@ -65,6 +69,7 @@ class StepSizeAdapter:
         self.step_size = torch.full_like(x[0], self.gaussian / 2)
         self.is_shared = self.is_discontinuous = False
         self.time_scale, self.times_raised = 1.0, 0
+        self.pressure = 0.0
         self.init()
 
     @property
@@ -92,6 +97,8 @@ class StepSizeAdapter:
             acceptance, largest = _acceptance(trajectory.gaussian_energy_error), self.gaussian / 2
         # Rejections grow as the step size squared, so their root is the natural scale.
         target = STEP_SIZE.target_acceptances[self.times_raised]
+        if not self.times_raised:
+            target += self.pressure * (STEP_SIZE.pressed_acceptance - target)
         excess = math.sqrt(max(1 - float(acceptance.mean()), 0) / (1 - target)) - 1
         change = -STEP_SIZE.gain * rate * min(excess, STEP_SIZE.largest_excess)
         self.reset_to(min(self.median * math.exp(change), largest))
@@ -114,6 +121,10 @@ class StepSizeAdapter:
         self.step_size = (self.step_size * (self.gaussian / 2 / self.median)).clamp_(
             max=self.gaussian
         )
+
+    def set_pressure(self, gravity: Tensor | None) -> None:
+        """From the whitened acceleration that the drift integrates."""
+        self.pressure = 0.0 if gravity is None else min(float(gravity.abs().max()), 1.0)
 
     def end_burn_in(self) -> None:
         self.is_shared = True

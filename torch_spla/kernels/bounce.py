@@ -29,11 +29,27 @@ class Bouncer:
         root = self._walls.root
         velocity = torch.mm(root, move.to(root.dtype))
         if not uses_numba(x):
-            return twin.bounce_(x, move, velocity, squared_step, travel, self._max_bounces, self._walls)
+            return twin.bounce_(
+                x, move, velocity, squared_step, travel, self._max_bounces, self._walls
+            )
         rejected = x.new_empty(x.shape[1])
         state = (part.numpy() for part in (x, move, velocity, squared_step, travel, rejected))
         loops.bounce.bounce(*state, self._max_bounces, *self._arrays)  # type: ignore[call-arg, arg-type]
         return rejected
+
+
+def fall_(
+    x: Tensor, move: Tensor, gain: Tensor, scale: Tensor, bounds: Tensor, max_bounces: int
+) -> None:
+    """As `fold_`, along parabolas on which `move` would grow by `gain` if it met no bound.
+
+    An element that bounces too often stays, with its `move` negated.
+    """
+    if uses_numba(x):
+        arrays = (part.numpy() for part in (x, move, gain, scale, bounds))
+        loops.bounce.fall(max_bounces, *arrays)
+    else:
+        twin.fall_(x, move, gain, scale, bounds, max_bounces)
 
 
 def fold_(x: Tensor, move: Tensor, scale: Tensor, bounds: Tensor) -> None:

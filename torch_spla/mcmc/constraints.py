@@ -117,14 +117,16 @@ class Constraints:
             )
         return point, boundary is not None and boundary.find_interior_(point)
 
-    def under(self, mass_matrix: MassMatrix, *, reversible: bool = True, mean_force: Tensor | None = None) -> Reflector:
+    def under(
+        self, mass_matrix: MassMatrix, *, reversible: bool = True, gravity: Tensor | None = None
+    ) -> Reflector:
         """The drift under a mass matrix.
 
         Args:
             mass_matrix: diagonal wherever `needs_diagonal` is set.
             reversible: False for chains without an accept step. Where an exact bounce is not
                 possible they then use the terms' own reflections, which never reject a move.
-            mean_force: `[elements]`: as in `Reflector`.
+            gravity: as in `Reflector`.
 
         Raises:
             ValueError: if the mass matrix is not diagonal where it has to be.
@@ -143,7 +145,7 @@ class Constraints:
             if stuck or (not reversible and self._is_approximate(region)):
                 kind = MirroredDrift
             separate.append(kind(region, mass_matrix.marginal_variances()[region.rows].sqrt()))
-        return Reflector(mass_matrix, coupled, separate, mean_force)
+        return Reflector(mass_matrix, coupled, separate, gravity)
 
     def usable_scale(self, scale: Tensor) -> Tensor:
         """Shrink a diagonal scale `[elements]` to what the approximate reflections can take."""

@@ -42,7 +42,7 @@ class Hamiltonian:
         step_size: in whitened units. It sets how widely kinks are rounded.
         rows: if given, a sub-sampling term keeps to one subset of so many rows.
         is_reversible: False lets a user's constraint mirror a move that HMC would have to reject.
-        mean_force: `[elements]`: what presses the chains against walls. See `reflection`.
+        mean_force: `[elements, 1]`: what presses the chains against walls. See `reflection`.
     """
 
     def __init__(
@@ -68,7 +68,11 @@ class Hamiltonian:
 
     @functools.cached_property
     def reflector(self) -> Reflector:
-        return self.potential.constraints.under(self.mass_matrix, reversible=self._is_reversible, mean_force=self._mean_force)
+        mass_matrix, force = self.mass_matrix, self._mean_force
+        gravity = None if force is None else -mass_matrix.whiten_force(force)
+        return self.potential.constraints.under(
+            mass_matrix, reversible=self._is_reversible, gravity=gravity
+        )
 
     def _site(self, x: Tensor, name: str) -> Tensor:
         return self.layout.view(x, name).to(self.layout.dtypes[name])

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels.bounce import Bouncer, fold_
+from ..kernels.bounce import Bouncer, fall_, fold_
 from ..kernels.bounce_operands import Walls
 from ..terms.boundary import Boundary
 from ..terms.constraints import widest_float
@@ -36,6 +36,10 @@ class _BounceOptions(NamedTuple):
     bounces_per_element: int = 16
     # A draw stays this many rounding errors inside a sphere, so that its computed norm does too.
     sphere_margin: float = 2
+    # Whitened accelerations, where an exponential law has 1. A diagonal site with less than the
+    # least folds in closed form. More than the most comes from a singular loss.
+    least_gravity: float = 0.25
+    most_gravity: float = 3.0
 
 
 _OPTIONS = _BounceOptions()
@@ -85,6 +89,10 @@ class FoldedDrift(SiteDrift):
         fold_(x, move, self.scale, self._bounds)
         return False
 
+    def fall_(self, x: Tensor, move: Tensor, gain: Tensor) -> None:
+        """As `drift_`, at the whitened acceleration `gain`."""
+        fall_(x, move, gain, self.scale, self._bounds, _OPTIONS.max_bounces)
+
 
 class BoundaryDrift(SiteDrift):
     """A reversible drift in any sets that have an interior."""
@@ -130,7 +138,7 @@ def _plane_normals(simplices: Sequence[Tensor], root: Tensor) -> Tensor:
     return torch.linalg.qr((sums @ root).T).Q
 
 
-def _walls(regions: Sequence[Region], mass: MassMatrix, mean_force: Tensor | None, like: Tensor) -> tuple[Walls, Tensor]:
+def _walls(regions: Sequence[Region], mass: MassMatrix, like: Tensor) -> tuple[Walls, Tensor]:
     """The regions' walls, and the normals of their planes, on the device of `like`."""
     rows = torch.cat([torch.arange(r.rows.start, r.rows.stop, device="cpu") for r in regions])
     placed = list(zip(regions, itertools.accumulate([0, *(r.size for r in regions)]), strict=False))
@@ -147,9 +155,6 @@ def _walls(regions: Sequence[Region], mass: MassMatrix, mean_force: Tensor | Non
             radii.append(
                 root.new_tensor([[1], [safe]]).expand(2, len(balls.members)) * balls.radius
             )
-    gravity = root.new_zeros(root.shape[1])
-    if mean_force is not None:
-        gravity = -root.T @ mean_force.cpu().double()[rows]
     walls = Walls(
         rows,
         root,
@@ -159,8 +164,8 @@ def _walls(regions: Sequence[Region], mass: MassMatrix, mean_force: Tensor | Non
         torch.cat(centers),
         torch.cat(radii, 1),
         *_packed(simplices),
-        gravity,
-        root @ gravity,
+        root.new_zeros(root.shape[1]),
+        root.new_zeros(len(root)),
     )
     wide = widest_float(like[:0]).dtype
     parts = (part.to(wide) if part.is_floating_point() else part for part in walls)
@@ -175,15 +180,18 @@ class Reflector:
         mass: the mass matrix.
         coupled: the regions that bounce together, in whitened coordinates.
         separate: the drifts of the other constrained sites, on which `mass` is diagonal.
-        mean_force: `[elements]`: a constant gradient, of which the drift may integrate the part
-            on the coupled regions.
+        gravity: `[elements, 1]`: a constant whitened acceleration for the drift to integrate.
 
     Attributes:
-        gravity: `[elements, 1]`: the whitened acceleration that stands for that part, or None.
+        gravity: the part of it that the drift does integrate, or None.
     """
 
     def __init__(
-        self, mass: MassMatrix, coupled: Sequence[Region], separate: Sequence[SiteDrift], mean_force: Tensor | None = None
+        self,
+        mass: MassMatrix,
+        coupled: Sequence[Region],
+        separate: Sequence[SiteDrift],
+        gravity: Tensor | None = None,
     ) -> None:
         self._mass, self._separate = mass, separate
         self._bouncer: Bouncer | None = None
@@ -193,16 +201,32 @@ class Reflector:
         for region in [*coupled, *(site.region for site in separate)]:
             free[region.rows] = 0
         self._free = free[:, None] if free.any() else None
-        self.gravity: Tensor | None = None
+        walls = None
         if coupled:
-            if any(region.balls for region in coupled):  # a parabola meets a sphere at a quartic's root
-                mean_force = None
-            walls, normals = _walls(coupled, mass, mean_force, like)
-            if mean_force is not None:
-                self.gravity = walls.gravity.to(like.dtype)[:, None]
+            walls, normals = _walls(coupled, mass, like)
+            self._normals = normals if normals.numel() else None
+        self._falling: list[SiteDrift] = []
+        self.gravity = None if gravity is None else self._usable_part(gravity, coupled)
+        if walls is not None:
+            if self.gravity is not None:
+                pull = self.gravity[:, 0].to(walls.root.dtype)
+                walls = walls._replace(gravity=pull, acceleration=walls.root @ pull)
             limit = _OPTIONS.max_bounces + _OPTIONS.bounces_per_element * len(walls.rows)
             self._bouncer = Bouncer(walls, limit)
-            self._normals = normals if normals.numel() else None
+
+    def _usable_part(self, gravity: Tensor, coupled: Sequence[Region]) -> Tensor | None:
+        """Only flat walls take an acceleration: a parabola meets a sphere at a quartic's root."""
+        self.tangent_(gravity := gravity.clone())
+        gravity.nan_to_num_(0, 0, 0).clamp_(-_OPTIONS.most_gravity, _OPTIONS.most_gravity)
+        self.tangent_(gravity)
+        is_flat = bool(coupled) and not any(region.balls for region in coupled)
+        usable = gravity * is_flat
+        for site in self._separate:
+            own = gravity[site.region.rows]
+            falls = isinstance(site, FoldedDrift) and bool(own.abs().max() > _OPTIONS.least_gravity)
+            usable[site.region.rows] = own * falls
+            self._falling += [site] * falls
+        return usable if usable.any() else None
 
     def tangent_(self, z: Tensor) -> None:
         """Project a whitened vector orthogonally onto the directions that keep a simplex's sum."""
@@ -226,13 +250,20 @@ class Reflector:
         start, velocity = x.clone(), move.clone()
         rejected = ~velocity.sum(0).isfinite() | (self._drift_coupled_(x, move, squared_step) > 0)
         for site in self._separate:
-            rejected |= site.drift_(x[site.region.rows], move[site.region.rows])
+            rows = site.region.rows
+            if squared_step is not None and self.gravity is not None and site in self._falling:
+                assert isinstance(site, FoldedDrift)
+                site.fall_(x[rows], move[rows], self.gravity[rows] * squared_step)
+            else:
+                rejected |= site.drift_(x[rows], move[rows])
         if not x.is_cpu or rejected.any():  # on another device, the test would wait for it
             x.copy_(torch.where(rejected, start, x))
             move.copy_(torch.where(rejected, -velocity, move))
         return rejected.to(x.dtype)
 
-    def _drift_coupled_(self, x: Tensor, move: Tensor, squared_step: Tensor | None) -> Tensor | float:
+    def _drift_coupled_(
+        self, x: Tensor, move: Tensor, squared_step: Tensor | None
+    ) -> Tensor | float:
         """Move all but the separate sites."""
         travel = move
         rejected: Tensor | float = 0.0

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .base import ProxTerm
 from .dims import all_per_chain, per_chain
-from .reflective_hmc import SimplexDrift, drifts_for
+from .reflective_hmc import drifts_for
 
 
 class _InteriorSearch(NamedTuple):
@@ -82,6 +82,7 @@ class Boundary:
 
         Only one of the sets reflects. A chain's move is rejected if it ends outside any set,
         reflects too often or has a non-finite velocity. It then stays, with its velocity negated.
+        In a simplex, `velocity` must sum to 0.
 
         Returns:
             `[chains]`: which moves were rejected.
@@ -96,14 +97,6 @@ class Boundary:
         return rejected
 
     @torch.no_grad()
-    def tangent_(self, velocity: Tensor, scale: Tensor) -> None:
-        """Project a fresh velocity onto the feasible directions, as `drift_` requires.
-
-        The projection is orthogonal in the inner product of the mass matrix.
-        """
-        self._sets[0].tangent_(velocity, scale)
-
-    @torch.no_grad()
     def contains(self, x: Tensor) -> Tensor:
         """Which chains are in all the sets, up to rounding."""
         inside = self._sets[0].contains(x)
@@ -112,19 +105,12 @@ class Boundary:
         return inside
 
     @torch.no_grad()
-    def enter_(self, x: Tensor) -> bool:
+    def find_interior_(self, x: Tensor) -> bool:
         """Move the chains that are not strictly inside to nearby points that are.
 
         Returns:
-            False, with `x` unchanged, if there is no interior for `drift_` to move in.
+            False, with `x` unchanged, if there is no interior.
         """
-        if len({region.axis(x) for region in self._sets if isinstance(region, SimplexDrift)}) > 1:
-            return False  # a drift in one simplex's hyperplane would leave the other's
-        return self.find_interior_(x)
-
-    @torch.no_grad()
-    def find_interior_(self, x: Tensor) -> bool:
-        """As `enter_`, but also where simplices along different dimensions meet."""
         if not x.numel():
             return True
         point = x.nan_to_num(0, 0, 0)

@@ -132,9 +132,6 @@ class ReflectiveDrift(Generic[_Set]):
         near = self._projected(new).lerp(old, _OPTIONS.kept_distance)
         return torch.where(self._interior_parts(new), new, near)
 
-    def tangent_(self, velocity: Tensor, scale: Tensor) -> None:
-        """Project the velocity onto the set's affine hull. A full-dimensional set does nothing."""
-
     def drift(self, x: Tensor, velocity: Tensor, scale: Tensor) -> DriftResult:
         """Move for unit time, leaving the arguments unchanged.
 
@@ -245,10 +242,6 @@ class SimplexDrift(ReflectiveDrift[Simplex]):
     def interior_point(self, x: Tensor, margin: float) -> Tensor:
         floor = margin / x.shape[self.axis(x)]
         return floor + (1 - margin) * self._projected((x - floor) / (1 - margin))
-
-    def tangent_(self, velocity: Tensor, scale: Tensor) -> None:
-        dim, share = self.term.correction_shares(velocity, scale.square())
-        velocity.sub_(share * velocity.sum(dim, keepdim=True))
 
     def drift(self, x: Tensor, velocity: Tensor, scale: Tensor) -> DriftResult:
         dim, tiny = self.axis(x), torch.finfo(x.dtype).tiny

@@ -25,7 +25,13 @@ def _time_to_wall(gap: Tensor, speed: Tensor, pull: Tensor) -> Tensor:
 
 
 def bounce_(
-    x: Tensor, move: Tensor, velocity: Tensor, squared_step: Tensor, travel: Tensor, max_bounces: int, walls: Walls
+    x: Tensor,
+    move: Tensor,
+    velocity: Tensor,
+    squared_step: Tensor,
+    travel: Tensor,
+    max_bounces: int,
+    walls: Walls,
 ) -> Tensor:
     y, u = x[walls.rows].to(velocity.dtype), velocity
     a, gain = walls.acceleration[:, None] * squared_step, walls.gravity[:, None] * squared_step
@@ -73,6 +79,23 @@ def bounce_(
         travel.copy_(torch.where(arrived, move + gain / 2 + walls.root.T @ lasting, 0))
     move.copy_(torch.where(arrived, move + gain + walls.root.T @ impulse, -move))
     return (~arrived).to(x.dtype)
+
+
+def fall_(
+    x: Tensor, move: Tensor, gain: Tensor, scale: Tensor, bounds: Tensor, max_bounces: int
+) -> None:
+    lower, upper, lowest, highest = bounds[..., None]
+    y, u, a, left = x, scale[:, None] * move, scale[:, None] * gain, torch.ones_like(x)
+    for _ in range(max_bounces + 1):
+        time = _time_to_wall(upper - y, u, a).minimum(_time_to_wall(y - lower, -u, -a))
+        hit = time < left
+        time = torch.where(hit, time, left)
+        y, u, left = y + time * (u + time / 2 * a), u + time * a, left - time
+        if not hit.any():
+            break
+        u = torch.where(hit, -u, u)
+    x.copy_(torch.where(hit, x, y.clamp(lowest, highest)))
+    move.copy_(torch.where(hit, -move, u / scale[:, None]))
 
 
 def fold_(x: Tensor, move: Tensor, scale: Tensor, bounds: Tensor) -> None:

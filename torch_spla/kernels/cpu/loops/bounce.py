@@ -166,6 +166,33 @@ def bounce(
 
 
 @kernel
+def fall(max_bounces: int, x: Array, move: Array, gain: Array, scale: Array, bounds: Array) -> None:
+    for i in range(len(x)):
+        lower, upper, unit = (
+            np.float64(bounds[0, i]),
+            np.float64(bounds[1, i]),
+            np.float64(scale[i]),
+        )
+        for chain in range(x.shape[1]):
+            y, u, a = np.float64(x[i, chain]), unit * move[i, chain], unit * gain[i, chain]
+            left = 1.0
+            move[i, chain] = -move[i, chain]  # unless it arrives
+            for _ in range(max_bounces + 1):
+                time, straight, bend = left, y + left * u, left * left / 2 * a
+                if min(straight, straight + bend) < lower:
+                    hit = _time_to_wall(y - lower, -u, -a)
+                    time = hit if hit < time else time
+                if max(straight, straight + bend) > upper:
+                    hit = _time_to_wall(upper - y, u, a)
+                    time = hit if hit < time else time
+                y, u = y + time * (u + time / 2 * a), u + time * a
+                if time == left:
+                    x[i, chain], move[i, chain] = min(max(y, bounds[2, i]), bounds[3, i]), u / unit
+                    break
+                u, left = -u, left - time
+
+
+@kernel
 def fold(x: Array, move: Array, scale: Array, bounds: Array) -> None:
     for i in range(len(x)):
         lower, upper = np.float64(bounds[0, i]), np.float64(bounds[1, i])

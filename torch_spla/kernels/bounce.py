@@ -1,5 +1,6 @@
 """Drifts that bounce off constraints. Positions and velocities are `[elements, chains]`."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -8,6 +9,8 @@ from .bounce_operands import Walls
 from .cpu import loops
 from .torch import bounce as twin
 
+_SMALL_ROOT = 64 * 64  # entries, up to which torch's dispatch costs more than the product
+
 
 class Bouncer:
     """Straight or parabolic paths between elastic bounces, under any mass matrix."""
@@ -15,6 +18,8 @@ class Bouncer:
     def __init__(self, walls: Walls, max_bounces: int) -> None:
         self._walls, self._max_bounces = walls, max_bounces
         self._arrays = [part.numpy() for part in walls] if walls.root.is_cpu else []
+        is_small = walls.root.is_cpu and walls.root.numel() <= _SMALL_ROOT
+        self._small_root = walls.root.numpy() if is_small else None
 
     def __call__(self, x: Tensor, move: Tensor, squared_step: Tensor, travel: Tensor) -> Tensor:
         """Move the walled rows of `x` for unit time, and leave in `move` the velocity at the end.
@@ -27,15 +32,21 @@ class Bouncer:
             Such a chain stays, with `move` negated.
         """
         root = self._walls.root
-        velocity = torch.mm(root, move.to(root.dtype))
         if not uses_numba(x):
+            velocity = root @ move.to(root.dtype)
             return twin.bounce_(
                 x, move, velocity, squared_step, travel, self._max_bounces, self._walls
             )
-        rejected = x.new_empty(x.shape[1])
-        state = (part.numpy() for part in (x, move, velocity, squared_step, travel, rejected))
-        loops.bounce.bounce(*state, self._max_bounces, *self._arrays)  # type: ignore[call-arg, arg-type]
-        return rejected
+        points, moves = x.numpy(), move.numpy()
+        if self._small_root is None:
+            velocities = (root @ move.to(root.dtype)).numpy()
+        else:
+            with np.errstate(all="ignore"):  # the loop rejects a chain that is not finite
+                velocities = self._small_root @ moves
+        rejected = np.empty(points.shape[1], points.dtype)
+        state = points, moves, velocities, squared_step.numpy(), travel.numpy(), rejected
+        loops.bounce.bounce(*state, self._max_bounces, *self._arrays)
+        return torch.from_numpy(rejected)
 
 
 def fall_(

@@ -268,7 +268,7 @@ class Reflector:
         travel = move
         rejected: Tensor | float = 0.0
         if self._bouncer is not None:
-            travel = move.new_empty(0 if self._free is None else len(move), move.shape[1])
+            travel = move[:0] if self._free is None else move.new_empty(move.shape)
             if squared_step is None:
                 squared_step = move.new_zeros(move.shape[1])
             rejected = self._bouncer(x, move, squared_step, travel)

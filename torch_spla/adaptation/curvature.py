@@ -9,9 +9,11 @@ Each estimate is made in the whitened coordinates of the last, so that rounding 
 condition number. Up to `MAX_DENSE` elements it is dense. Above that it is a diagonal, from
 equilibration (Bradley and Murray 2011), plus the stiff directions, from a randomised sketch
 (Halko, Martinsson and Tropp 2011) whose rank doubles until the rest of the spectrum is flat.
+That form has no room for a few soft directions, so a problem of middling size may turn dense later.
 """
 
 import contextlib
+import copy
 from dataclasses import dataclass
 
 import torch
@@ -38,6 +40,12 @@ class CurvatureConstants:
     largest_rank: int = 512
     largest_basis: int = 2**23  # numbers
     stiff: float = 3.0  # a direction is kept above this times the diagonal's curvature
+    # What the stiff directions leave is of low rank itself, if its effective rank is below this share
+    # of the size. The sketch then takes `rank_margin` times as many more columns.
+    low_rank_share: float = 0.35
+    rank_margin: float = 1.5
+    least_level: float = 0.01  # of the curvature beyond the sketch, over the diagonal's
+    largest_dense: int = 1024  # elements, once the low-rank form has failed
     # A marginal sd beyond eps to this power times the conditional one is lost to rounding.
     flat_exponent: float = -0.7
     flat_sd: float = 1e15
@@ -110,6 +118,7 @@ class CurvatureEstimator:
 
     Attributes:
         change: the largest factor by which the last update changed the sd of any direction.
+        is_dense: whether the next update is.
         whitened_hessian: of the loss and the terms, if it is dense; in float64 on the CPU.
     """
 
@@ -125,10 +134,15 @@ class CurvatureEstimator:
         self._basis = self._scale.new_zeros(len(x), 0)
         self.change = float("inf")
         self.whitened_hessian: Tensor | None = None
+        self.is_dense = len(x) <= MAX_DENSE
 
-    @property
-    def is_dense(self) -> bool:
-        return len(self._scale) <= MAX_DENSE
+    def densified(self) -> "CurvatureEstimator | None":
+        """A copy whose updates are dense, unless this one's are, or they would cost too much."""
+        if self.is_dense or len(self._scale) > CURVATURE.largest_dense:
+            return None
+        dense = copy.copy(self)
+        dense.is_dense = True
+        return dense
 
     @property
     def is_convex(self) -> bool:
@@ -196,27 +210,38 @@ class CurvatureEstimator:
         product = (product + self._boundary_times(vectors)).cpu()
         return product.mul_(self._scale[:, None]).nan_to_num_(0, 0, 0)
 
-    def _equilibrate(self) -> float:
-        """Scale each row of what the stiff directions leave of the Hessian to unit norm."""
+    def _equilibrate(self) -> tuple[float, float]:
+        """Scale each row of what the stiff directions leave of the Hessian to unit norm.
+
+        Returns the change, and the effective rank of that remainder as a share of the size.
+        """
         basis, old = self._basis, self._scale
 
         def rest(z: Tensor) -> Tensor:
             return z - basis @ (basis.T @ z) if basis.shape[1] else z
 
         signs = old.new_empty(len(old), CURVATURE.diagonal_probes).bernoulli_().mul_(2).sub_(1)
-        rows = rest(self._scaled_times(rest(signs), torch.inf)).double().square().mean(1)
+        products = rest(self._scaled_times(rest(signs), torch.inf)).double()
+        rows, count = products.square().mean(1), signs.shape[1]
+        # The diagonal's share of each squared row norm, less what chance adds to the estimate.
+        shares = ((products * signs).mean(1).square() / rows).nan_to_num(1)
+        share = max((count * float(shares.mean()) - 1) / (count - 1), 0)
         left = 1 - basis.square().sum(1)
         factor = (rows / left).pow(-0.25).clamp(1 / CURVATURE.largest_shrink, self._growth)
         factor = factor.to(old.dtype).where(left > 0.1, 1)
         self._scale, self._basis = old * factor, basis * factor[:, None]
-        return float(factor.log().abs().quantile(0.98).exp()) if len(old) < 2**24 else 1.0
+        change = float(factor.log().abs().quantile(0.98).exp()) if len(old) < 2**24 else 1.0
+        return change, share
 
     def _low_rank(self) -> MassMatrix:
-        self.change = self._equilibrate()
+        self.change, share = self._equilibrate()
         size, free = len(self._scale), self._is_free[:, None]
         most = min(CURVATURE.largest_rank, int(free.sum()) // 2, CURVATURE.largest_basis // size)
         basis, values, last_rank = self._basis, self._scale[:0], self._basis.shape[1]
         rank = min(max(CURVATURE.first_rank, last_rank + CURVATURE.spare_rank), most)
+        wanted = rank + int(CURVATURE.rank_margin * share * size)
+        if share < CURVATURE.low_rank_share and rank + share * size < most:
+            rank = min(wanted, most)
         while rank:
             fresh = basis.new_empty(size, rank - basis.shape[1]).normal_() * free
             # The directions that are known have had their first power iteration.
@@ -226,11 +251,13 @@ class CurvatureEstimator:
             if values[-1] < CURVATURE.stiff or rank == most:
                 break
             rank = min(2 * rank, most)
-        is_kept = values > CURVATURE.stiff
+        # With fewer rows than columns, the diagonal itself is far too stiff for the rest.
+        level = min(max(float(values[-1]), CURVATURE.least_level), 1.0) if len(values) else 1.0
+        is_kept = values > CURVATURE.stiff * level
         if len(values) and values[0] < CURVATURE.stiff * values[-1]:
             is_kept[:] = False  # too many directions are this stiff, so none is worth its cost
         self._basis = basis[:, : len(values)][:, is_kept] * free
-        if self._basis.shape[1] > 2 * last_rank + CURVATURE.spare_rank:
+        if self._basis.shape[1] > 2 * last_rank + CURVATURE.spare_rank or level < 0.1:
             self.change = float("inf")  # the diagonal was fitted without these directions
         return MassMatrix.of(self._scale, self._basis, values[is_kept].rsqrt(), self._like)
 

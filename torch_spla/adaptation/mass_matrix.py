@@ -27,6 +27,9 @@ class RefinementConstants:
     regularisation: float = 0.05
     constrained_regularisation: float = 1.0
     stable_change: float = math.log(2)  # of any element's log sd in one window
+    # Draws this wide in a whitened direction call for a dense estimate of the curvature.
+    soft_sd: float = 2.5
+    dense_updates: int = 5
     least_sd: float = 1 / 30  # of an element that has not moved, over the length of its step
 
 
@@ -37,16 +40,18 @@ class MassMatrixAdapter:
     """Call `init`, `update` for each draw, and `final` at the end of each window.
 
     Attributes:
+        curvature: the estimator in use.
         widest_sd: of the last window's draws in any whitened direction, and at least 1.
         is_stable: whether the last window changed the mass matrix little.
         extra_steps: gradients that the last `final` took.
     """
 
     def __init__(self, curvature: CurvatureEstimator, x: Tensor) -> None:
-        self._curvature, self.mass_matrix = curvature, curvature.mass_matrix
+        self.curvature, self.mass_matrix = curvature, curvature.mass_matrix
         length = max(REFINEMENT.least_remembered_draws, REFINEMENT.remembered_numbers // x.numel())
         self._window: deque[tuple[Tensor, Tensor]] = deque(maxlen=length)
         self.widest_sd, self.is_stable, self.extra_steps = 1.0, False, 0
+        self._has_tried_dense = False
 
     def init(self) -> None:
         self._window.clear()
@@ -101,6 +106,8 @@ class MassMatrixAdapter:
         new = candidates[0]
         if len(candidates) > 1:
             new = min(candidates, key=lambda candidate: fisher.divergence(candidate, x, force))
+        if not (has_noisy_forces or is_in_burn_in or self._has_tried_dense):
+            new = self._dense_if_better(new, hamiltonian, x, force, latest, latest_force)
         if is_conditional and not has_noisy_forces:
             stiffness = new.whiten_force(force).square().mean(1).nan_to_num(1, 1).clamp_min(1)
             new = new.refined(MassMatrix.of(stiffness.rsqrt()))
@@ -114,14 +121,42 @@ class MassMatrixAdapter:
         self.widest_sd = max(fisher.widest_sd(mass_matrix.whiten(self._draws)), 1.0)
         return mass_matrix
 
+    def _dense_if_better(
+        self,
+        fitted: MassMatrix,
+        hamiltonian: Hamiltonian,
+        x: Tensor,
+        force: Tensor,
+        latest: Tensor,
+        latest_force: Tensor,
+    ) -> MassMatrix:
+        """Nearly collinear columns leave soft directions, which draws explore too slowly."""
+        dense = self.curvature.densified()
+        if dense is None or fisher.widest_sd(self.mass_matrix.whiten(x)) < REFINEMENT.soft_sd:
+            return fitted
+        self._has_tried_dense = True
+        for _ in range(REFINEMENT.dense_updates):
+            self._update(dense, hamiltonian, latest, latest_force)
+            if fisher.divergence(dense.mass_matrix, x, force) > fisher.divergence(fitted, x, force):
+                return fitted
+            if dense.change < 2:
+                break
+        self.curvature = dense
+        return dense.mass_matrix
+
+    def _update(
+        self, curvature: CurvatureEstimator, hamiltonian: Hamiltonian, x: Tensor, force: Tensor
+    ) -> None:
+        seed = int(torch.randint(2**62, (), device="cpu"))
+        hessian = Hessian(hamiltonian, x, x[:, :1], seed)
+        curvature.update(hessian, x, force[:, :1])
+        self.extra_steps += hessian.evaluations // x.shape[1]
+
     def _fresh_curvature(self, hamiltonian: Hamiltonian, x: Tensor, force: Tensor) -> MassMatrix:
         """That of the search, if it would take a pass over a large data set."""
         if not hamiltonian.potential.subsampled_rows:
-            seed = int(torch.randint(2**62, (), device="cpu"))
-            hessian = Hessian(hamiltonian, x, x[:, :1], seed)
-            self._curvature.update(hessian, x, force[:, :1])
-            self.extra_steps = hessian.evaluations // x.shape[1]
-        return self._curvature.mass_matrix
+            self._update(self.curvature, hamiltonian, x, force)
+        return self.curvature.mass_matrix
 
 
 def _filled_across_planes(

@@ -9,13 +9,16 @@ from torch import Tensor
 from ..mcmc.hamiltonian import Hamiltonian
 from ..mcmc.mass_matrix import MassMatrix
 from ..mcmc.potential import Potential
+from ..terms.constraints import Ball, Box, Simplex
+from ..terms.elementwise import L1, ElasticNet, Gaussian
+from .curvature import CurvatureEstimator
 from .newton import Start
 
 
 @dataclass(frozen=True)
 class RayConstants:
     growth: float = 30.0  # of an element's sd since the search, at which a ray is tested
-    lengths: tuple[float, ...] = (1e1, 1e2, 1e4, 1e6)  # times the distance that a chain has come
+    lengths: tuple[float, ...] = (1e1, 1e2, 1e4, 1e6, 1e10)  # times the distance a chain has come
     rise: float = 3.0  # of the potential, below which a ray counts as open
     chains: int = 8
 
@@ -28,9 +31,20 @@ class Improper(NamedTuple):
     is_flat: bool  # in both directions along a line; else the potential does not rise along a ray
 
 
-def flat_direction(start: Start) -> Improper | None:
-    flatness = start.curvature.flatness()
-    if not start.has_arrived or flatness.max() <= 1:
+def has_proper_prior(potential: Potential, x: Tensor) -> Tensor:
+    """By element: whether a term confines it, whatever the loss does."""
+    layout, precision = potential.layout, torch.zeros_like(x[:, :1])
+    for name, terms in potential.target.terms.items():
+        site = layout.view(x[:, :1], name).to(layout.dtypes[name])
+        for term in terms:
+            if isinstance(term, L1 | Gaussian | ElasticNet | Box | Ball | Simplex):
+                layout.view(precision, name).add_(term.precision(site))
+    return precision[:, 0] > 0
+
+
+def flat_direction(curvature: CurvatureEstimator) -> Improper | None:
+    flatness = curvature.flatness()
+    if flatness.max() <= 1:
         return None
     return Improper((flatness > 0.1 * flatness.max().clamp_max(10)).nonzero()[:, 0], True)
 

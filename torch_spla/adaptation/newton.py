@@ -42,6 +42,7 @@ class NewtonConstants:
     misfits: int = 2  # such iterations, after which chains that have a burn-in go back to the start
     small_gain: float = 0.1  # for each element, a fifth of what a draw has above the mode
     straggler_gain: float = 100.0  # times the typical chain's
+    stuck_margin: float = 5.0  # of the potential, for each element
 
 
 NEWTON = NewtonConstants()
@@ -51,7 +52,7 @@ class Start(NamedTuple):
     x: Tensor
     curvature: CurvatureEstimator
     has_arrived: bool
-    is_straggler: Tensor  # by chain: it is still descending steeply
+    is_straggler: Tensor  # by chain: it is still on a steep slope
 
 
 def subset_sizes(rows: int, size: int) -> list[int]:
@@ -86,6 +87,7 @@ class NewtonSearch:
         self._seed = int(torch.randint(2**62, (), device="cpu"))
         self._lengths = torch.ones_like(x[0])  # of each chain's last step, over Newton's
         self._gains = torch.zeros_like(x[0])
+        self._is_stuck = torch.zeros_like(x[0], dtype=torch.bool)
 
     def run(self) -> Start:
         potential, x = self._potential, self._x
@@ -102,7 +104,7 @@ class NewtonSearch:
                 self._x, self._curvature = x, CurvatureEstimator(potential, x, gradient)
                 break
         typical = self._gains.median().clamp_min(len(x))
-        is_straggler = ~(self._gains < NEWTON.straggler_gain * typical)
+        is_straggler = ~(self._gains < NEWTON.straggler_gain * typical) | self._is_stuck
         return Start(self._x, self._curvature, has_arrived, is_straggler)
 
     def _held(self) -> AbstractContextManager[None]:
@@ -197,6 +199,11 @@ class NewtonSearch:
         direction = direction.nan_to_num(0, 0, 0)
         has_values = all(term.has_value for _, term in hamiltonian.terms)
         first_slope = (start.force * direction).sum(0)
+        # The shared Hessian does not fit a chain that is far above the rest and still on a slope,
+        # as with a scale that is far too small. It gains little, though it has not arrived.
+        margin = NEWTON.stuck_margin * (len(start.x) + NEWTON.dead_zone**2)
+        is_high = start.energy > start.energy.median() + margin
+        self._is_stuck = is_high & (-first_slope > margin)
         # The slope at which a chain has crossed the dead zone's edge is not 0, but about this.
         whitened = self._curvature.mass_matrix.whiten(direction)
         last_slope = torch.maximum(-NEWTON.dead_zone * whitened.abs().sum(0), 0.9 * first_slope)

@@ -54,8 +54,16 @@ def flat(elements: Sequence[str]) -> str:
     return (
         "the posterior is improper, or too wide for the precision: it is flat along a direction "
         f"in {_listed(elements)}. The usual causes are collinear or constant columns, or fewer "
-        "rows than columns, with no prior. Add a prior or drop a column; if the columns are only "
-        "nearly collinear, centre them or use float64. The run was cut short."
+        "rows than columns, with no prior. Add a prior or drop a column. If the columns are only "
+        "nearly collinear, or the prior is very wide, centre them, narrow it or use float64. The "
+        "run was cut short."
+    )
+
+
+def too_wide(elements: Sequence[str]) -> str:
+    return (
+        f"only the prior holds a direction in {_listed(elements)}, as with collinear columns, and "
+        "it is too wide for the precision. Narrow the prior, drop a column, or use float64."
     )
 
 

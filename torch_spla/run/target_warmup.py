@@ -1,6 +1,6 @@
 """What the warm-up of HMC and of unadjusted chains share: the search, and the mass matrix."""
 
-from ..adaptation.improper import Improper, RayTest, flat_direction
+from ..adaptation.improper import Improper, RayTest, flat_direction, has_proper_prior
 from ..adaptation.mass_matrix import MassMatrixAdapter
 from ..adaptation.newton import NewtonSearch, Start
 from ..mcmc.chains import SiteEstimates
@@ -16,6 +16,7 @@ _SEARCH_SHARE = 0.25  # of `max_steps`
 class TargetWarmup(Warmup):
     chains: FlatChains
     _improper: Improper | None = None
+    _too_wide: Improper | None = None  # it looks improper, but has a prior
 
     def search(self, run: Run, may_give_up: bool) -> Start:
         """Bring the chains near a mode, and begin the mass matrix with the curvature there."""
@@ -30,16 +31,34 @@ class TargetWarmup(Warmup):
         start = NewtonSearch(chains.potential, chains.x, budget, count_steps, may_give_up).run()
         chains.place(start.x)
         self.masses = MassMatrixAdapter(start.curvature, start.x)
-        self._improper, self._rays = flat_direction(start), RayTest(chains.potential, start)
+        self._curvature, self._rays = start.curvature, RayTest(chains.potential, start)
+        if start.has_arrived:
+            self._weigh(flat_direction(start.curvature))
         return start
 
+    def _weigh(self, evidence: Improper | None) -> None:
+        if evidence is None:
+            return
+        if has_proper_prior(self.chains.potential, self.chains.x)[evidence.elements].all():
+            self._too_wide = evidence if evidence.is_flat else self._too_wide
+        else:
+            self._improper = evidence
+
     def is_hopeless(self) -> bool:
-        mass_matrix = self.masses.mass_matrix
-        self._improper = self._improper or self._rays.open_ray(self.chains.x, mass_matrix)
+        if self.masses.curvature is not self._curvature:  # it has turned dense, and sees more
+            self._curvature = self.masses.curvature
+            self._weigh(flat_direction(self._curvature))
+        if self._improper is None:
+            self._weigh(self._rays.open_ray(self.chains.x, self.masses.mass_matrix))
         return self._improper is not None
 
     def problems(self, estimates: SiteEstimates, shortfall: Shortfall) -> list[str]:
-        if self._improper is None:
-            return []
-        elements = [self.chains.layout.name_of(row) for row in self._improper.elements.tolist()]
-        return [(problems.flat if self._improper.is_flat else problems.open_ray)(elements)]
+        if self._improper is not None:
+            message = problems.flat if self._improper.is_flat else problems.open_ray
+            return [message(self._names(self._improper))]
+        if self._too_wide is not None and shortfall.growth > 1:
+            return [problems.too_wide(self._names(self._too_wide))]
+        return []
+
+    def _names(self, evidence: Improper) -> list[str]:
+        return [self.chains.layout.name_of(row) for row in evidence.elements.tolist()]

@@ -43,6 +43,7 @@ class NewtonConstants:
     small_gain: float = 0.1  # for each element, a fifth of what a draw has above the mode
     straggler_gain: float = 100.0  # times the typical chain's
     stuck_margin: float = 5.0  # of the potential, for each element
+    plateau_height: float = 100.0  # such margins
 
 
 NEWTON = NewtonConstants()
@@ -199,11 +200,11 @@ class NewtonSearch:
         direction = direction.nan_to_num(0, 0, 0)
         has_values = all(term.has_value for _, term in hamiltonian.terms)
         first_slope = (start.force * direction).sum(0)
-        # The shared Hessian does not fit a chain that is far above the rest and still on a slope,
-        # as with a scale that is far too small. It gains little, though it has not arrived.
+        # The shared Hessian does not fit a chain whose scale parameter is far off, so it gains
+        # little. It is far above the rest and on a slope, or higher still on what seems a plateau.
         margin = NEWTON.stuck_margin * (len(start.x) + NEWTON.dead_zone**2)
-        is_high = start.energy > start.energy.median() + margin
-        self._is_stuck = is_high & (-first_slope > margin)
+        height = (start.energy - start.energy.median()) / margin
+        self._is_stuck = ((height > 1) & (-first_slope > margin)) | (height > NEWTON.plateau_height)
         # The slope at which a chain has crossed the dead zone's edge is not 0, but about this.
         whitened = self._curvature.mass_matrix.whiten(direction)
         last_slope = torch.maximum(-NEWTON.dead_zone * whitened.abs().sum(0), 0.9 * first_slope)

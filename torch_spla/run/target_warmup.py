@@ -46,8 +46,7 @@ class TargetWarmup(Warmup):
 
     def is_hopeless(self) -> bool:
         if self.masses.curvature is not self._curvature:  # it has turned dense, and sees more
-            self._curvature = self.masses.curvature
-            self._weigh(flat_direction(self._curvature))
+            self._weigh(flat_direction(self.masses.curvature))
         if self._improper is None:
             self._weigh(self._rays.open_ray(self.chains.x, self.masses.mass_matrix))
         return self._improper is not None

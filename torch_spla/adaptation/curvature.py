@@ -40,8 +40,8 @@ class CurvatureConstants:
     largest_rank: int = 512
     largest_basis: int = 2**23  # numbers
     stiff: float = 3.0  # a direction is kept above this times the diagonal's curvature
-    # What the stiff directions leave is of low rank itself, if its effective rank is below this share
-    # of the size. The sketch then takes `rank_margin` times as many more columns.
+    # What the stiff directions leave is of low rank itself, if its effective rank is below this
+    # share of the size. The sketch then grows by `rank_margin` times that rank.
     low_rank_share: float = 0.35
     rank_margin: float = 1.5
     least_level: float = 0.01  # of the curvature beyond the sketch, over the diagonal's

@@ -83,7 +83,7 @@ def test_a_slow_direction_that_no_single_element_shows(exact):
 
     posterior = sample(loss, {"x": torch.zeros(400)}, exact=exact)
     assert_close_to(posterior.get_samples()["x"].mean(1), 0, 1, within=(0.2, 0.15))
-    assert exact or posterior.info["momentum"] > 0.9  # the elements' own widths suggest 0.6
+    assert posterior.info["steps"] < 2000  # the elements' own widths would need ten times that
 
 
 @pytest.mark.parametrize(

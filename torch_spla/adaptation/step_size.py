@@ -32,6 +32,7 @@ class StepSizeConstants:
     burn_in_large_error: float = 10.0  # an energy error beyond this multiplies the step by:
     burn_in_shrink: float = 0.3
     discontinuous_acceptance: float = 0.35  # near the optimum of random-walk Metropolis
+    test_trajectories: int = 32  # that the test for a discontinuity needs, however few the chains
     reversal_cost: float = 0.5  # a velocity reversed by a constraint loses half of a move
 
 
@@ -145,9 +146,14 @@ class StepSizeAdapter:
         if self.is_discontinuous or self.median > self.gaussian / 4:
             return 0
         hamiltonian, num_steps = parameters.hamiltonian, math.ceil(parameters.mean_steps)
+        chains = state.x.shape[1]
+        index = (
+            torch.arange(max(chains, STEP_SIZE.test_trajectories), device=state.x.device) % chains
+        )
+        state, step_size = state.of_chains(index), self.step_size[index]
         velocity = hamiltonian.draw_velocity(state.x)
         coarse, fine = (
-            leapfrog(hamiltonian, state, velocity, self.step_size / parts, num_steps * parts)
+            leapfrog(hamiltonian, state, velocity, step_size / parts, num_steps * parts)
             for parts in (1, 2)
         )
         rejection = 1 - _acceptance(coarse.energy_error.abs())

@@ -184,15 +184,24 @@ class HMCChains(FlatChains):
         acceptance = float((self._accepted / max(self._transitions, 1)).mean())
         return super().describe() | {"exact": True, "acceptance": acceptance}
 
-    def problems(self) -> list[str]:
+    def divergent_site(self) -> str | None:
+        """The site that is most unusual where this phase's trajectories diverged, if any did."""
         if not self.divergences:
-            return []
+            return None
         start = self._divergent_starts / self._divergent
-        site = most_unusual_site(start, self.state, self.parameters.hamiltonian)
-        return [
-            f"{self.divergences} of {self._transitions * self.num_chains} trajectories diverged, "
-            f"most of all where {site!r} is unusual. The curvature there is too sharp for the "
-            "step, so the draws may miss that part. If it sets the scale of another site, "
-            "reparameterise that one in the non-centred form: sample z ~ Normal(0, 1) and use "
-            "loc + scale * z, as Pyro's LocScaleReparam(0) does."
-        ]
+        return most_unusual_site(start, self.state, self.parameters.hamiltonian)
+
+    def problems(self) -> list[str]:
+        if (site := self.divergent_site()) is None:
+            return []
+        total = self._transitions * self.num_chains
+        return [diverged(f"{self.divergences} of {total} trajectories", site)]
+
+
+def diverged(which: str, site: str) -> str:
+    return (
+        f"{which} diverged, most of all where {site!r} is unusual. The curvature there is too "
+        "sharp for the step, so the draws may miss that part. If it sets the scale of another "
+        "site, reparameterise that one in the non-centred form: sample z ~ Normal(0, 1) and use "
+        "loc + scale * z, as Pyro's LocScaleReparam(0) does."
+    )

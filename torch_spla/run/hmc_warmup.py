@@ -10,7 +10,7 @@ from ..adaptation.in_place import preconditioner_and_lr
 from ..errors import PerformanceWarning
 from ..mcmc.chains import SiteEstimates, Spacing
 from ..mcmc.gradient_check import mismatched_sites
-from ..mcmc.hmc_chains import HMCChains, NotExact, most_unusual_site
+from ..mcmc.hmc_chains import HMCChains, NotExact, diverged, most_unusual_site
 from . import problems
 from .choice import MAX_NONSMOOTH_SIZE
 from .driver import Run
@@ -28,6 +28,7 @@ _NEVER = 2**30
 
 class HMCWarmup(TargetWarmup):
     chains: HMCChains
+    _divergent_site: str | None = None  # where trajectories diverged before the step was shortened
 
     def init(self, run: Run) -> None:
         start = self.search(run, may_give_up=True)
@@ -42,6 +43,8 @@ class HMCWarmup(TargetWarmup):
 
     def update(self, estimates: SiteEstimates) -> bool:
         chains, may_switch = self.chains, self.options.exact is not True
+        if self.adapter.step_sizes.is_shared:
+            self._divergent_site = chains.divergent_site() or self._divergent_site
         if (index := self.adapter.select_chains(chains.state)) is not None:
             chains.select(index)
         if may_switch and self.adapter.step_sizes.is_shared and self._rounding() > _MAX_ROUNDING:
@@ -120,6 +123,7 @@ class HMCWarmup(TargetWarmup):
         chains, is_adapted = self.chains, isinstance(self.options.lr, str)
         if not (is_adapted and chains.divergences and self.adapter.step_sizes.raise_target()):
             return False
+        self._divergent_site = chains.divergent_site()
         chains.set_parameters(self.adapter.parameters())
         return True
 
@@ -140,6 +144,8 @@ class HMCWarmup(TargetWarmup):
         if (mode := self.adapter.stragglers.hidden_mode(state, parameters)) is not None:
             site = most_unusual_site(mode, state, parameters.hamiltonian)
             listed.append(problems.hidden_mode(site))
+        if self._divergent_site and shortfall.growth > 2 and not chains.divergences:
+            listed.append(diverged("in warm-up, trajectories", self._divergent_site))
         if self._rounding() > _MAX_ROUNDING:
             listed.append(problems.coarse_potential(float(state.energy.abs().median())))
         return listed

@@ -14,6 +14,7 @@ class _Rounding(NamedTuple):
     half_width: float = 2.0  # in units of the RMS distance that a coordinate travels in a step
     # The largest unadjusted BAOAB steps, in whitened units.
     smooth_step: float = 0.7
+    elementwise_step: float = 0.6  # an element meets one kink at most
     rounded_step: float = 0.45
     unrounded_step: float = 0.35
     block: int = 2**17  # elements of a temporary that stays in the CPU's cache

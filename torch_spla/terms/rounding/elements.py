@@ -20,6 +20,8 @@ from .base import (
 class Absolute(RoundedTerm):
     """The sum of strength * |x - center|."""
 
+    step_limit = ROUNDING.elementwise_step
+
     def __init__(self, strength: Step, center: Step, moves: Tensor) -> None:
         self._widths = half_widths(moves, 0)
         self._strength, self._center = strength, center

@@ -6,7 +6,8 @@ import pytest
 import torch
 from torch.nn.functional import softplus
 
-from torch_spla import AbsoluteLoss, Gaussian, HingeLoss, sample
+from tests.reference.laws import assert_close_to
+from torch_spla import AbsoluteLoss, Gaussian, HingeLoss, QuantileLoss, sample
 
 
 def run(loss, size, terms=(), max_steps=3000):
@@ -91,3 +92,12 @@ def test_a_prior_too_wide_for_float32_is_not_called_improper():
     problems, _ = problems_of(squares(*design(100, 4, True)), 4, [Gaussian(1e8)], max_steps=600)
     assert "only the prior holds a direction in w[0], w[3]" in problems
     assert "is improper" not in problems
+
+
+def test_a_subsampled_row_loss_is_as_quick_and_as_right_as_the_whole():
+    X = torch.stack([torch.ones(5000), 50 + 3 * torch.randn(5000), torch.randn(5000)], 1)
+    y, start = X[:, 1] + 2 * torch.randn(5000), {"w": torch.zeros(3)}
+    whole = sample(None, start, {"w": QuantileLoss(X, y, quantile=0.8)})
+    batched = sample(None, start, {"w": QuantileLoss(X, y, quantile=0.8, batch_size=64)})
+    assert_close_to(batched.get_samples()["w"], whole.mean["w"], whole.std["w"])
+    assert batched.info["warmup_steps"] + batched.info["steps"] < 1500

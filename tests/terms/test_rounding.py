@@ -187,10 +187,10 @@ def test_a_random_term_without_a_value():
 )
 def test_a_mini_batch_is_unbiased(term, shape):
     torch.manual_seed(0)
-    x, moves = normal(4, *shape), 0.3 * normal(16, *shape, seed=3)
-    force, whole = rounded(term, x, moves), rounded(term, x, moves, rows=1000)
+    x, moves = normal(4, *shape), 0.01 * normal(16, *shape, seed=3)
+    force, whole = rounded(term, x[1:2], moves), rounded(term, x, moves, rows=1000)
     draws = force.force(x[:1].expand(10_000, *shape))
-    assert force.is_random
+    assert force.is_random and draws.std(0).min() > 0.01
     assert not whole.is_random
     assert ((draws.mean(0) - whole.force(x)[0]).abs() < 4 * draws.std(0) / 100).all()
     assert_close(force.value_and_force(x)[0], whole.value_and_force(x)[0])

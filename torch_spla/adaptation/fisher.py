@@ -19,6 +19,8 @@ class EstimatorConstants:
     draws_per_element: int = 3  # that a dense estimate needs
     rank: int = 16  # candidate directions from the draws, and as many from the forces
     least_log_variance: float = math.log(2)  # a direction nearer to variance 1 is left out
+    # Above this size a direction costs a pass over the chains, so it has to be twice as far out.
+    large: int = 2048
     ridge: float = 1e-13
 
 
@@ -32,12 +34,17 @@ def _matrix_power(matrix: Tensor, exponent: float) -> Tensor:
 
 def _geometric_mean(x: Tensor, force: Tensor, regularisation: float) -> tuple[Tensor, Tensor]:
     """Its eigenvalues and eigenvectors, for centred `[elements, draws]`."""
+    x, force = x.double(), force.double()
     ridge = ESTIMATOR.ridge * torch.eye(len(x), dtype=x.dtype)
     root = _matrix_power(x @ x.T / x.shape[1] + ridge, 0.5)
     scaled = root @ force
     inner = scaled @ scaled.T / x.shape[1] + regularisation / ESTIMATOR.ridge * ridge
     values, vectors = torch.linalg.eigh(root @ _matrix_power(inner, -0.5) @ root)
     return values.clamp_min(ESTIMATOR.ridge), vectors
+
+
+def _mean_squares(x: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(x, dim=1).double().square() / x.shape[1]
 
 
 def _leading_directions(x: Tensor, count: int) -> Tensor:
@@ -49,7 +56,7 @@ def widest_sd(whitened: Tensor) -> float:
     draws = whitened.cpu().nan_to_num(0, 0, 0).clamp(-1e6, 1e6)
     training, held_out = draws.chunk(2, 1)
     along = (_leading_directions(training, 1).T @ held_out).square().mean()
-    return math.sqrt(max(float(along), float(draws.square().mean(1).max())))
+    return math.sqrt(max(float(along), float(_mean_squares(draws).max())))
 
 
 def allows_dense(size: int, num_draws: int) -> bool:
@@ -75,8 +82,8 @@ def _correlations(x: Tensor, force: Tensor, regularisation: float) -> tuple[Tens
     candidates = torch.cat([_leading_directions(v, rank) for v in (x_first, force_first)], 1)
     span = torch.linalg.qr(candidates)[0]
     values, vectors = _geometric_mean(span.T @ x_rest, span.T @ force_rest, regularisation)
-    kept = values.log().abs() > ESTIMATOR.least_log_variance
-    return span @ vectors[:, kept], values[kept].sqrt()
+    kept = values.log().abs() > ESTIMATOR.least_log_variance * (1 + (len(x) > ESTIMATOR.large))
+    return span.double() @ vectors[:, kept], values[kept].sqrt()
 
 
 def estimate(
@@ -89,19 +96,20 @@ def estimate(
     constraint `needs_diagonal`.
     """
     like, needs_diagonal = least_sd, needs_diagonal.cpu()
-    x, force = (v.cpu().double() for v in (x, force))
-    variance = torch.maximum(x.square().mean(1), least_sd.cpu().double().square())
+    x, force = (v.cpu().double() if len(v) <= ESTIMATOR.large else v.cpu() for v in (x, force))
+    variance = torch.maximum(_mean_squares(x), least_sd.cpu().double().square())
     floor = torch.where(needs_diagonal, 1.0, regularisation) / variance
-    curvature = force.square().mean(1) + floor
+    curvature = _mean_squares(force) + floor
     limits = torch.finfo(like.dtype)
     scale = (variance / curvature).pow(0.25).nan_to_num(1.0)
     scale = scale.clamp(limits.tiny**0.4, limits.max**0.4)
-    free = ~needs_diagonal & x.any(1)
+    free = ~needs_diagonal & (_mean_squares(x) > 0)
     if free.sum() < 2 or x.shape[1] < 4:
         return MassMatrix.of(scale, like=like)
-    units = scale[free, None]
+    units = scale[free, None].to(x.dtype)
+    x, force = (v if free.all() else v[free] for v in (x, force))
     try:
-        part, stretch = _correlations(x[free] / units, force[free] * units, regularisation)
+        part, stretch = _correlations(x / units, force * units, regularisation)
     except torch.linalg.LinAlgError:  # an early window can overflow
         return MassMatrix.of(scale, like=like)
     if not stretch.isfinite().all():

@@ -19,7 +19,7 @@ from .curvature import CurvatureEstimator, Hessian
 
 @dataclass(frozen=True)
 class RefinementConstants:
-    remembered_numbers: int = 2**21  # of a window's draws
+    remembered_numbers: int = 2**20  # of a window's draws
     least_remembered_draws: int = 4
     # Regularisation of the estimate: weak during burn-in, and stronger afterwards. Forces do not
     # show a boundary, so under constraints no variance may exceed that of the draws.

@@ -143,7 +143,7 @@ class StepSizeAdapter:
 
     def test_for_discontinuity(self, state: State, parameters: HMCParameters) -> int:
         """If the step is short, see whether halving it changes the errors. Returns steps taken."""
-        if self.is_discontinuous or self.median > self.gaussian / 4:
+        if self.is_discontinuous or self.median > self.gaussian / 2.5:
             return 0
         hamiltonian, num_steps = parameters.hamiltonian, math.ceil(parameters.mean_steps)
         chains = state.x.shape[1]

@@ -133,7 +133,7 @@ class HMCWarmup(TargetWarmup):
         state, parameters = chains.state, chains.parameters
         is_short = float(parameters.step_size.median()) < step_sizes.gaussian / 2
         is_hard = step_sizes.is_discontinuous or is_short
-        if is_hard and (sites := mismatched_sites(chains.potential, state.x)):
+        if is_hard and not listed and (sites := mismatched_sites(chains.potential, state.x)):
             warnings.warn(
                 f"the gradient in {', '.join(map(repr, sites))} is not that of the density: it "
                 "misses a jump, a branch, or a part that is detached or computed outside torch. "

@@ -1,5 +1,6 @@
 """Forces of the piecewise linear losses of a linear model: two matrix products, and no sweep."""
 
+import copy
 import functools
 import math
 from typing import NamedTuple
@@ -23,6 +24,17 @@ class _Density(NamedTuple):
 _DENSITY = _Density()
 
 
+class _NearRows(NamedTuple):
+    """Which rows a sub-sampling loss evaluates at every step, as their kinks may be crossed."""
+
+    half_widths: float = 4.0  # from the kink, or:
+    sds: float = 3.0  # of the residual over the chains
+    most: float = 8.0  # times the root of rows times features, which is how their number grows
+
+
+_NEAR = _NearRows()
+
+
 class AllRows(RoundedTerm):
     """`weight` times the loss of the rows `X` and `y`.
 
@@ -43,6 +55,11 @@ class AllRows(RoundedTerm):
             widths = half_widths(X[part].to(x.dtype) @ steps, 1)
             table = [residuals, 1 / widths, (high + low) / 2, (high - low) / 2]
             self.kinks[part] = torch.stack(table, 1)
+
+    def select(self, index: Tensor) -> "AllRows":
+        part = copy.copy(self)
+        part.X, part.kinks = self.X[index].to(self.kinks.dtype), self.kinks[index]
+        return part
 
     def _blocks(self, chains: int) -> list[slice]:
         # A block of a wide matrix keeps enough rows for its products to be efficient.
@@ -100,23 +117,31 @@ class AllRows(RoundedTerm):
 class SampledRows(RoundedTerm):
     """A batch of rows for each chain, with a control variate at the mean of the chains.
 
-    This is the estimator of Baker, Fearnhead, Fox and Nemeth (2019). The value and the curvature
-    take a pass over all the rows.
+    This is the estimator of Baker, Fearnhead, Fox and Nemeth (2019). Its noise comes from the few
+    rows whose residuals change sign, so those near their kink are always evaluated. The value and
+    the curvature take a pass over all the rows.
     """
 
     is_random = True
 
     def __init__(self, whole: AllRows, batch_size: int, x: Tensor) -> None:
         self._whole, self._batch_size = whole, batch_size
-        shift = (columns(x) - whole.centre).mean(1).nan_to_num(0, 0, 0)
-        self._anchor_signs = x.new_empty(len(whole.X))
-        force = shift.new_zeros(len(shift), dtype=kernels.sum_dtype(x))
-        for part in blocks(len(whole.X), len(shift), x):
-            X = whole.X[part].to(x.dtype)
-            offset, inverse_width, middle, half_range = whole.kinks[part].T
-            signs = kernels.rounded_sign((X @ shift + offset) * inverse_width)
-            self._anchor_signs[part] = signs
-            force += (middle + half_range * signs) @ X
+        shifts = (columns(x) - whole.centre).nan_to_num(0, 0, 0)
+        offset, inverse_width, middle, half_range = whole.kinks.T
+        self._anchor_signs, distances = torch.empty_like(offset), torch.empty_like(offset)
+        for part in blocks(len(whole.X), max(shifts.shape), x):
+            residuals = (whole.X[part].to(x.dtype) @ shifts).add_(offset[part, None])
+            mean = residuals.mean(1)
+            self._anchor_signs[part] = kernels.rounded_sign(mean * inverse_width[part])
+            spread = _NEAR.sds * rms(residuals - mean[:, None], 1)
+            distances[part] = mean.abs() / spread.maximum(_NEAR.half_widths / inverse_width[part])
+        most = math.ceil(_NEAR.most * whole.X.numel() ** 0.5)
+        near = distances.topk(max(1, min(most, int((distances < 1).sum()))), largest=False).indices
+        self._near, self._far_ranges = whole.select(near), half_range.index_fill(0, near, 0)
+        slopes = (middle + half_range * self._anchor_signs).index_fill_(0, near, 0)
+        force = x.new_zeros(len(shifts), dtype=kernels.sum_dtype(x))
+        for part in blocks(len(whole.X), len(shifts), x):
+            force += slopes[part] @ whole.X[part].to(x.dtype)
         self._anchor_force = force.to(x.dtype)
 
     def evaluate(self, x: Tensor, with_value: bool) -> tuple[Tensor, Tensor | None]:
@@ -124,11 +149,14 @@ class SampledRows(RoundedTerm):
         shift = (columns(x) - whole.centre).T.contiguous()
         picks = torch.randint(len(whole.X), (len(x) * size,), device=x.device)
         X = whole.X.index_select(0, picks).to(x.dtype).view(len(x), size, -1)
-        offset, inverse_width, _, half_range = whole.kinks.index_select(0, picks).T
+        offset, inverse_width, _, _ = whole.kinks.index_select(0, picks).T
         signs = kernels.rounded_sign(((shift[:, None] @ X.mT).flatten() + offset) * inverse_width)
-        change = (signs - self._anchor_signs[picks]) * half_range * (len(whole.X) / size)
+        change = (
+            (signs - self._anchor_signs[picks]) * self._far_ranges[picks] * (len(whole.X) / size)
+        )
         force = (change.view(len(x), 1, size) @ X)[:, 0] + self._anchor_force
-        return force.view(x.shape), whole.evaluate(x, True)[1] if with_value else None
+        force = force.view(x.shape) + self._near.force(x)
+        return force, whole.evaluate(x, True)[1] if with_value else None
 
     def curvature(self, x: Tensor) -> Curvature:
         return self._whole.curvature(x)

@@ -2,8 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+COMPILERS ?= g++ clang++
+COMPILED_TESTS := tests/tracing tests/pyro/test_supports.py
 
-.PHONY: demo test test-slow triton lint paper benchmarks
+.PHONY: demo test test-slow test-compilers clang triton lint paper benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/torch-spla
@@ -13,6 +15,18 @@ test: $(VENV)/.installed-test
 
 test-slow: $(VENV)/.installed-test
 	$(BIN)/python -m pytest --quiet --numprocesses 2 -m slow
+
+# The tests that build C++, with each compiler.
+test-compilers: $(VENV)/.installed-test
+	set -e; for compiler in $(COMPILERS); do \
+		$$compiler --version; \
+		CXX=$$compiler $(BIN)/python -m pytest --quiet --numprocesses 2 -m "not slow" $(COMPILED_TESTS); \
+	done
+
+# Debian's package, which needs root. Elsewhere, install clang as the system does.
+clang:
+	command -v clang++ || { apt-get update --quiet && \
+		DEBIAN_FRONTEND=noninteractive apt-get install --quiet --yes --no-install-recommends clang; }
 
 # Without its dependencies, so that it also sits beside torch's CPU build.
 triton: $(VENV)/.installed

@@ -9,7 +9,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import torch
@@ -19,26 +19,42 @@ from .formulas import BINARY_FUNCTIONS, UNARY_FUNCTIONS
 
 # run(start, stop, chains, x, out, constants, tables, scratch); the last five are pointers.
 EntryPoint = Callable[[int, int, int, int, int, int, int, int], None]
+Command = tuple[str, ...]  # the absolute path of a compiler, and its own arguments
 
 LANES = 4  # chains per SIMD vector; must match prelude.h
+# These follow any flags in `CXX`, and so override them. Fast maths would lose NaNs and infinities.
 # -O2 takes twice as long to compile, and the loops are already vectorised.
-_FLAGS = "-std=c++14 -O1 -fexpensive-optimizations -ffp-contract=fast -fno-math-errno -w"
-_FLAGS += " -fno-exceptions -fno-tree-pta -pipe -fPIC -shared"
+_FLAGS = (
+    *("-std=c++14", "-O1", "-fno-fast-math", "-fno-unsafe-math-optimizations"),
+    *("-fvisibility=default", "-w", "-fPIC", "-shared"),
+)
+# These only save time, so a compiler may reject them, as clang does -fno-tree-pta.
+_OPTIONAL_FLAGS = (
+    *("-fexpensive-optimizations", "-ffp-contract=fast", "-fno-math-errno"),
+    *("-fno-exceptions", "-fno-tree-pta", "-pipe"),
+)
 _TICK_SECONDS = 0.2
-_built: dict[str, EntryPoint] = {}  # keyed by source code
+_MAX_TICKS = 3000  # ten minutes, after which a compiler is taken to hang
+_accepted: dict[Command, Sequence[str]] = {}  # the optional flags that a compiler has not rejected
+_built: dict[tuple[Command, str], EntryPoint] = {}  # keyed by compiler and source code
 
 
 class NotCompiled(Exception):
     """The tape was not compiled. The message says why."""
 
 
-def _command() -> list[str]:
+def _command() -> Command:
     """The compiler's command line: `$CXX`, or else the first usual compiler on the path."""
-    chosen = shlex.split(os.environ.get("CXX", ""))
-    for words in [chosen] if chosen else [["c++"], ["g++"], ["clang++"]]:
-        if shutil.which(words[0]):
-            return words
-    raise NotCompiled("no C++ compiler was found")
+    chosen = os.environ.get("CXX", "").strip()
+    candidates = [["c++"], ["g++"], ["clang++"]]
+    if chosen:
+        candidates = [[chosen]]  # a path may hold spaces and quotes
+        with contextlib.suppress(ValueError):  # unbalanced quotes
+            candidates.append(shlex.split(chosen))
+    for program, *arguments in candidates:
+        if path := shutil.which(program):
+            return (os.path.abspath(path), *arguments)
+    raise NotCompiled("no C++ compiler was found" + f" at CXX={chosen!r}" * bool(chosen))
 
 
 def _has_avx2() -> bool:
@@ -72,8 +88,11 @@ def _prelude() -> str:
     return text.replace("//FUNCTIONS", "\n".join(lines))
 
 
-def _run_compiler(folder: Path, command: list[str], tick: Callable[[], object]) -> None:
-    flags = _FLAGS.split() + ["-mavx2", "-mfma"] * _has_avx2()
+def _run_compiler(
+    folder: Path, command: Command, optional: Sequence[str], tick: Callable[[], object]
+) -> str | None:
+    """Build model.cpp into model.so. Returns the compiler's errors, or None if it succeeds."""
+    flags = [*_FLAGS, *optional] + ["-mavx2", "-mfma"] * _has_avx2()
     libraries = ["-nodefaultlibs", "-lm", "-lc"] if sys.platform == "linux" else []
     libraries += ["-l:libmvec.so.1"] * (_vector_library() is not None)
     words = [*command, *flags, "model.cpp", "-o", "model.so", *libraries]
@@ -86,16 +105,32 @@ def _run_compiler(folder: Path, command: list[str], tick: Callable[[], object]) 
         stderr=subprocess.STDOUT,
     ) as process:
         try:
-            while True:
+            for _ in range(_MAX_TICKS):
                 with contextlib.suppress(subprocess.TimeoutExpired):
                     output = process.communicate(timeout=_TICK_SECONDS)[0]
                     break
                 tick()
+            else:
+                return "it did not finish"
         finally:
             process.kill()
-    if process.returncode:
-        errors = [line for line in output.splitlines() if "error" in line] or [output.strip()]
-        raise NotCompiled(f"the C++ compiler failed: {errors[0][:200]}")
+    if not process.returncode:
+        return None
+    errors = "\n".join(line for line in output.splitlines() if "error" in line)
+    return errors or output.strip() or f"exit status {process.returncode}"
+
+
+def _compile(folder: Path, command: Command, tick: Callable[[], object]) -> None:
+    """Run the compiler, and again without any optional flags that its errors name.
+
+    The first build is the probe: a compiler rejects a flag before it reads the source.
+    """
+    optional = _accepted.get(command, _OPTIONAL_FLAGS)
+    while errors := _run_compiler(folder, command, optional, tick):
+        others = [flag for flag in optional if flag not in errors]
+        if len(others) == len(optional):
+            raise NotCompiled(f"the C++ compiler failed: {errors.splitlines()[0][:200]}")
+        optional = _accepted[command] = others
 
 
 def build(code: str, open_bar: Callable[[], tqdm]) -> EntryPoint:
@@ -104,14 +139,14 @@ def build(code: str, open_bar: Callable[[], tqdm]) -> EntryPoint:
     `open_bar` opens a progress bar. It is not called if the code is already cached.
     """
     command = _command()
-    if code not in _built:
+    if (command, code) not in _built:
         try:
             with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as tmp, open_bar() as bar:
                 (Path(tmp) / "model.cpp").write_text(_prelude() + code, encoding="utf-8")
-                _run_compiler(Path(tmp), command, bar.update)
+                _compile(Path(tmp), command, bar.update)
                 function = ctypes.CDLL(str(Path(tmp) / "model.so")).run
-        except OSError as error:
+        except (OSError, AttributeError) as error:  # the latter if `run` is not exported
             raise NotCompiled(f"the compiled code could not be built or loaded: {error}") from None
         function.argtypes, function.restype = [ctypes.c_int64] * 3 + [ctypes.c_void_p] * 5, None
-        _built[code] = function
-    return _built[code]
+        _built[command, code] = function
+    return _built[command, code]

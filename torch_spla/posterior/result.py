@@ -13,6 +13,7 @@ from .. import arguments
 from ..errors import SamplingWarning
 from . import diagnostics, display, folder, frames, mixing, storage
 from .contents import Contents, Info, Nodes
+from .inference_data import inference_data
 from .moments import Moments
 from .summary import Summary
 from .sums import MIN_GROUPS, Statistics
@@ -212,27 +213,41 @@ class Posterior:
             raise ValueError(f"site must be one of {list(self.mean)}, got {site!r}")
         return frames.by_element(contents_of(self), [*self.mean] if site is None else [site])
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self, log_likelihood: Mapping[str, Tensor | np.ndarray] | None = None) -> Any:
         """Convert the stored draws for ArviZ.
+
+        Args:
+            log_likelihood: observed site -> `[chains, stored draws, ...]`, as
+                `torch_spla.pyro.log_likelihood` gives it, for `arviz.loo` and `arviz.compare`.
+                Observations that are 0 in every draw are masked ones, and are left out. The
+                rest of their site is then labelled by flat index.
 
         Returns:
             An `InferenceData` with ArviZ 0.x, or a `DataTree` with 1.x.
 
         Raises:
             ImportError: if ArviZ is not installed.
+            TypeError: if `log_likelihood` is not a dict of arrays.
+            ValueError: if one of them holds NaN, or has other chains or draws than the posterior.
         """
-        try:
-            import arviz
-        except ImportError as error:
-            raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
+        if not isinstance(log_likelihood, Mapping | None):
+            kind = type(log_likelihood).__name__
+            raise TypeError(f"log_likelihood must be a dict from site to array, got {kind}")
+        pointwise = {}
+        for name, given in (log_likelihood or {}).items():
+            label = f"log_likelihood[{name!r}]"
+            values = arguments.real_tensor(label, given).detach().cpu()
+            if values.shape[:2] != (self.num_chains, self.num_draws):
+                raise ValueError(
+                    f"{label} must have shape [{self.num_chains}, {self.num_draws}, ...], the "
+                    f"posterior's chains and stored draws, got {list(values.shape)}"
+                )
+            arguments.require(label, values, ~values.isnan(), "a number")
+            pointwise[name] = values.double().numpy()
         draws = {
             name: draws.to(self.mean[name].dtype).numpy() for name, draws in self._draws.items()
         }
-        with warnings.catch_warnings():  # ArviZ suspects that many short chains are transposed
-            warnings.filterwarnings("ignore", ".*[Mm]ore chains|.*chain dimension to be longer")
-            if arviz.__version__.startswith("0."):
-                return arviz.from_dict(posterior=draws)
-            return arviz.from_dict({"posterior": draws})
+        return inference_data(draws, pointwise)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the posterior atomically, as a file that `torch.load` opens with its defaults.

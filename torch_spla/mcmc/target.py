@@ -4,7 +4,7 @@ import math
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TypeVar
 
 import torch
@@ -15,16 +15,17 @@ from ..kernels.backend import uses_numba
 from ..terms.base import ProxTerm
 from ..tracing.compiled import Compiled
 from ..tracing.python_state import changes_state
+from ..tracing.rewrites import Rewrites
 from ..tracing.tape import Untraceable, users_line
 from .chains import Info, Sites, chains_innermost, require_scalar
 from .prox_steps import recognise_constraint
+from .trace_check import REFUSALS as REFUSALS
 from .traced_gradient import BatchedTracedGradient, BatchSource, TracedGradient
 
 Gradients = dict[str, Tensor | None]  # None stands for zeros
 Mapped = TypeVar("Mapped", Tensor, Sites)
-# How a loss says that a point is outside its domain. torch's LinAlgError is a RuntimeError.
-REFUSALS = (ValueError, ArithmeticError, RuntimeError, AssertionError)
 _LARGE = 2048  # elements, above which a plain loss is traced for all chains at once
+_MAPPED_TOLERANCE = 1e-2  # relative, between `vmap` and a loop; a Cholesky loses many digits
 _REPEATS = 3  # two small mini-batches can be equal by chance
 
 
@@ -66,6 +67,7 @@ class Target:
         self.traced: TracedGradient | None = None
         self.batches: BatchSource | None = None  # inputs of the loss besides the sites
         self._needs_rows = False  # each chain's elements side by side, as `view_as_complex` does
+        self._needs_rewrites = True  # they slow each operation, so `vmap` is first tried without
         self.path = "eager"  # how the gradient is evaluated, and why
 
     @property
@@ -83,7 +85,8 @@ class Target:
 
     def _scalar(self, x: Sites) -> Tensor:
         assert self.loss is not None
-        return require_scalar(self.loss(x))
+        with Rewrites() if self._needs_rewrites else nullcontext():
+            return require_scalar(self.loss(x))
 
     def prepare_terms(self, x: Sites) -> None:
         """Move the terms to the sites' device, and recognise users' constraints."""
@@ -110,7 +113,7 @@ class Target:
             self._require_pure_loss(x)
             if self.is_model or sum(value.numel() for value in x.values()) <= _LARGE:
                 self.traced = TracedGradient(
-                    self._scalar, self._in_turn, x, num_chains, max_steps, progress, self.batches
+                    self._scalar, x, num_chains, max_steps, progress, self.batches
                 )
             else:
                 many = {
@@ -136,15 +139,10 @@ class Target:
 
     def run_eagerly(self, x: Sites, why: str) -> None:
         self.traced, self.path = None, f"eager: {why}"
-        two = {name: chains_innermost(torch.cat([row, row])) for name, row in x.items()}
         try:
-            try:
-                self.exact_gradient(two, True)
-            except RuntimeError:
-                self._needs_rows = True
-                self.exact_gradient(two, True)
+            self._require_mapping(x)
         except Exception as error:  # one chain ran, so it is `vmap` that the loss does not allow
-            self.vectorised = False
+            self.vectorised, self._needs_rewrites = False, True
             line = users_line(traceback.extract_tb(error.__traceback__))
             cause = f"vmap stopped at {line} ({str(error).splitlines()[0][:120]})"
             self.path = f"eager, one chain at a time: {cause}"
@@ -155,8 +153,31 @@ class Target:
                 stacklevel=5,
             )
 
-    def _in_turn(self, x: Sites) -> tuple[Tensor, Gradients]:
-        return self.evaluate(x, vectorised=False)
+    def _require_mapping(self, x: Sites) -> None:
+        """Find the cheapest settings with which `vmap` gives what the one chain `x` gives alone."""
+        two = {name: chains_innermost(torch.cat([row, row])) for name, row in x.items()}
+        settings = [(False, False), (False, True), (True, False), (True, True)]
+        for setting in settings:
+            self._needs_rewrites, self._needs_rows = setting
+            try:
+                mapped = self._by_autograd(two)
+                if not self._differs_in_turn(mapped, x):
+                    return
+                raise RuntimeError("its result depends on the layout of memory")
+            except Exception:
+                if setting == settings[-1]:
+                    raise
+
+    def _differs_in_turn(self, mapped: tuple[Tensor, Gradients], x: Sites) -> bool:
+        """Whether `mapped`, from copies of the one chain `x`, is not what that chain gives."""
+        values, grads = self._by_autograd(x, False)
+        pairs = [(mapped[0], values), *((mapped[1][name], grads[name]) for name in x)]
+        for ours, theirs in pairs:
+            if ours is not None and theirs is not None and theirs.numel():
+                scale = 1 + theirs.abs() + _MAPPED_TOLERANCE * theirs.abs().max()
+                if ((ours - theirs).abs() > _MAPPED_TOLERANCE * scale).any():
+                    return not self._varies_between_calls(x)
+        return False
 
     def map(self, function: Callable[[Sites], Mapped], x: Sites, vectorised: bool) -> Mapped:
         if vectorised and len(next(iter(x.values()))) > 1:

@@ -1,22 +1,25 @@
 """A loss and its gradient from a trace, compiled or replayed."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from ..tracing.compiled import Compiled
 from ..tracing.compiler import NotCompiled
+from ..tracing.reference import in_float64
 from ..tracing.replay import Replay
+from ..tracing.signature import Signature
 from ..tracing.tape import Tape, Untraceable, record
-from .chains import Sites
+from .chains import Sites, chains_innermost
 from .layout import Layout
+from .trace_check import REFUSALS, Standard, flat
 
 Evaluation = tuple[Tensor, dict[str, Tensor | None]]
 _USUAL_GRADIENTS = 800  # in a run, which decides whether compiling pays
-_TOLERANCES = {torch.float64: 1e-5, torch.float32: 5e-3}  # relative; a Cholesky loses many digits
-_OFFSETS = (0.03, 0.5)  # from the start to the test points: one likely to be valid, and one far
+_OFFSETS = (0.5, 0.03)  # from the start to the test point: far, or else likelier to be valid
+_DIFFERS = "its trace differs from it at other points"
 
 
 class BatchSource(Protocol):
@@ -27,17 +30,26 @@ class BatchSource(Protocol):
     def draw(self) -> None: ...
 
 
-class TracedGradient:
-    """A traced gradient, validated against eager evaluation at points that the trace has not seen.
+class _Probe(NamedTuple):
+    """A new recording of the loss at `x`, and the loss and gradients that it computed, flat."""
 
-    `eager` evaluates chains one by one, with NaN where the loss raises. With `batches`, `loss`
-    takes their indices beside the sites, and `eager` uses the current ones.
+    x: Sites
+    tape: Tape
+    result: Tensor
+
+
+class TracedGradient:
+    """A traced gradient, checked at a point that the trace has not seen.
+
+    The loss is recorded there again, and must give the same operations and constants. The compiled
+    code or the replay must then give what those operations give in float64.
+
+    With `batches`, `loss` takes their indices beside the sites.
     """
 
     def __init__(
         self,
         loss: Callable[[Sites], Tensor],
-        eager: Callable[[Sites], Evaluation],
         x: Sites,
         num_chains: int,
         max_steps: int,
@@ -45,38 +57,63 @@ class TracedGradient:
         batches: BatchSource | None = None,
     ) -> None:
         """Raises `Untraceable` if there is none for the one chain `x`."""
-        self._eager, self.layout, self._batches = eager, Layout(x), batches
-        tape = record(loss, {n: value[0].contiguous() for n, value in x.items()}, self._indices())
+        self._loss, self.layout, self._batches = loss, Layout(x), batches
+        start = {name: value[0].contiguous() for name, value in x.items()}
+        tape = record(loss, start, self._indices())
+        self._signature = Signature(tape)
         if batches is not None:
             batches.draw()
-        fresh = {
-            name: torch.cat([value + offset * torch.randn_like(value) for offset in _OFFSETS])
-            for name, value in x.items()
-        }
-        expected = eager(fresh)
+        probe = self._probe_near(start)
         self.compiled: Compiled | None = None
         try:
             if batches is not None:
                 raise NotCompiled("the indices of each mini-batch are inputs of the trace")
             self.compiled = Compiled(tape, num_chains, min(max_steps, _USUAL_GRADIENTS), progress)
-            if not self._agrees(fresh, expected):
+            if not self._agrees(probe):
                 raise NotCompiled("the compiled code differs from the model")
             self.description = "compiled: the model was traced once, and built as C++"
         except NotCompiled as why:
             self.compiled, self.description = None, f"traced: {why}"
-            self._fall_back_on_replay(tape, fresh, expected)
+            self._fall_back_on_replay(tape, probe)
 
     def _indices(self) -> Sites:
         return {} if self._batches is None else self._batches.current
 
-    def _fall_back_on_replay(self, tape: Tape, fresh: Sites, expected: Evaluation) -> None:
+    def _probe(self, x: Sites) -> _Probe:
+        """Raises `Untraceable` if the loss is another program at `x`, or cannot be recorded."""
+        tape = record(self._loss, x, self._indices())
+        if not self._signature.matches(Signature(tape)):
+            raise Untraceable(_DIFFERS)
+        grads = {name: ref and ref.tensor for name, ref in tape.gradients.items()}
+        return _Probe(x, tape, flat(tape.loss.tensor, grads, x))
+
+    def _probe_near(self, x: Sites) -> _Probe:
+        """A probe at a random point where the loss is finite, or else at `x` itself."""
+        for offset in _OFFSETS:
+            point = {name: value + offset * torch.randn_like(value) for name, value in x.items()}
+            if (probe := self._probe_if_valid(point)) is not None:
+                return probe
+        return self._probe(x)
+
+    def _probe_if_valid(self, x: Sites) -> _Probe | None:
+        try:
+            probe = self._probe(x)
+        except (Untraceable, *REFUSALS) as error:
+            try:
+                self._loss(x | self._indices())
+            except REFUSALS:
+                return None
+            raise Untraceable(str(error)) from None
+        return probe if probe.tape.loss.tensor.isfinite().all() else None
+
+    def _fall_back_on_replay(self, tape: Tape, probe: _Probe) -> None:
         try:
             self._replay = Replay(tape)
-            agrees = self._agrees(fresh, expected)
+            agrees = self._agrees(probe)
         except RuntimeError as error:
             raise Untraceable(f"its trace cannot be mapped over chains ({error})") from None
         if not agrees:
-            raise Untraceable("its trace differs from it at other points")
+            raise Untraceable(_DIFFERS)
 
     def __call__(self, x: Sites) -> Evaluation:
         if self.compiled is None:
@@ -84,12 +121,43 @@ class TracedGradient:
         values, gradient = self.compiled(self.layout.join(x))
         return values, dict(self.layout.split(gradient))
 
-    def _agrees(self, x: Sites, expected: Evaluation) -> bool:
-        return _are_alike(self(x), expected, x)
+    def _agrees(self, probe: _Probe) -> bool:
+        x, dtype = probe.x, _narrowest(probe.tape)
+        # A large table of data would have to be copied to widen it.
+        is_wide = self._batches is None
+        standard = Standard(probe.tape, x | self._indices(), is_wide)
+        sharpest = torch.float64 if _stays_wide(probe.tape) else torch.float32
+        if self.compiled is not None:
+            value, gradient = self.compiled(self.layout.join({n: x[n][None] for n in x}).double())
+            return standard.admits(torch.cat([value, gradient[:, 0]]), sharpest)
+        if not standard.admits(self._replayed(self._replay, x), dtype, probe.result):
+            return False
+        if dtype == torch.float64 or not is_wide:
+            return True
+        wide = {name: value.double() for name, value in x.items()}
+        try:
+            found = self._replayed(Replay(in_float64(probe.tape)), wide)
+        except RuntimeError:  # an operation made float32 from integers, and the next refuses it
+            return True
+        return standard.admits(found, sharpest)
+
+    def _replayed(self, replay: Replay, x: Sites) -> Tensor:
+        """The result for one chain `x`, run beside another and in the layout of a run."""
+        two = {name: chains_innermost(value.expand(2, *value.shape)) for name, value in x.items()}
+        values, grads = replay(two, self._indices())
+        return flat(values[1], {name: g if g is None else g[1] for name, g in grads.items()}, x)
 
     def holds_at(self, x: Sites) -> bool:
-        one = {name: value[:1] for name, value in x.items()}
-        return self._agrees(one, self._eager(one))
+        """Whether the trace is still the loss at the chains `x`."""
+        return self._holds({name: value[0].contiguous() for name, value in x.items()})
+
+    def _holds(self, x: Sites) -> bool:
+        try:
+            probe = self._probe_if_valid(x)
+        except Untraceable:
+            return False
+        # A model's float32 overflows, and fails to factorise, where the compiled float64 does not.
+        return probe is None or self._agrees(probe)
 
 
 class BatchedTracedGradient(TracedGradient):
@@ -99,7 +167,7 @@ class BatchedTracedGradient(TracedGradient):
         self, loss: Callable[[Sites], Tensor], eager: Callable[[Sites], Evaluation], x: Sites
     ) -> None:
         """`loss` and `eager` take all the chains, laid out as `x`."""
-        self._eager, self.compiled = eager, None
+        self._loss, self._eager, self._batches, self.compiled = loss, eager, None, None
         self.description = "traced: the loss of all chains was recorded once, and is replayed"
         try:
             tape = record(loss, x)
@@ -107,36 +175,40 @@ class BatchedTracedGradient(TracedGradient):
             raise Untraceable(f"it cannot take all chains at once ({error})") from None
         if any(operation.name == "_linalg_check_errors" for operation in tape.operations):
             raise Untraceable("one chain's failure in torch.linalg would spoil them all")
+        self._signature = Signature(tape)
         try:
             self._replay = Replay(tape, is_batched=True)
-            holds = self.holds_at({n: v + _OFFSETS[0] * torch.randn_like(v) for n, v in x.items()})
+            del tape  # it holds every intermediate value
+            holds = self._agrees(self._probe_near(x))
         except RuntimeError as error:
             raise Untraceable(f"its trace cannot be replayed ({error})") from None
         if not holds:
-            raise Untraceable("its trace differs from it at other points")
+            raise Untraceable(_DIFFERS)
 
     def __call__(self, x: Sites) -> Evaluation:
         return self._replay(x) if self._replay.fits(x) else self._eager(x)
 
+    def _agrees(self, probe: _Probe) -> bool:
+        found = flat(*self._replay(probe.x), probe.x)
+        standard = Standard(probe.tape, probe.x, is_wide=False)
+        return standard.admits(found, _narrowest(probe.tape), probe.result)
+
     def holds_at(self, x: Sites) -> bool:
-        return self._agrees(x, self._eager(x))
+        x = {name: chains_innermost(value) for name, value in x.items()}
+        return not self._replay.fits(x) or self._holds(x)
 
 
-def _are_alike(traced: Evaluation, expected: Evaluation, x: Sites) -> bool:
-    tolerance = max(_TOLERANCES.get(v.dtype, 0.0) for v in (expected[0], *x.values()))
-    is_finite = expected[0].isfinite()
-    # float32 overflows, and fails to factorise, where the compiled float64 does not.
-    if tolerance == _TOLERANCES[torch.float64] and (traced[0].isfinite() > is_finite).any():
-        return False
-    pairs = [(traced[0], expected[0])]
-    for name, value in x.items():
-        grads = (side[1][name] for side in (traced, expected))
-        ours, theirs = (torch.zeros_like(value) if grad is None else grad for grad in grads)
-        pairs.append((ours, theirs))
-    for ours, theirs in pairs:
-        ours, theirs = (side.reshape(len(is_finite), -1) for side in (ours, theirs))
-        size = theirs.abs().amax(1)
-        is_close = (ours - theirs).abs().amax(1) <= tolerance * (1 + size)
-        if not (is_close | ~is_finite | ~size.isfinite()).all():
-            return False
-    return True
+def _narrowest(tape: Tape) -> torch.dtype:
+    """float32 if the tape computes anything in less than float64."""
+    dtypes = {ref.tensor.dtype for operation in tape.operations for ref in operation.results}
+    is_narrow = any(dtype.is_floating_point and dtype != torch.float64 for dtype in dtypes)
+    return torch.float32 if is_narrow else torch.float64
+
+
+def _stays_wide(tape: Tape) -> bool:
+    """Whether `in_float64(tape)` computes no float32, as it would from integers alone."""
+    return all(
+        any(ref.tensor.is_floating_point() for ref in op.read())
+        for op in tape.operations
+        if op.name != "_to_copy" and any(ref.tensor.is_floating_point() for ref in op.results)
+    )

@@ -17,6 +17,7 @@ from .enumeration import marginal_log_joint
 from .replay import Replay, UnsupportedModel, conditional_site_error
 from .sites import ModelSites
 from .starts import dispersed_starts, find_valid_start, within_priors
+from .validation import validation_off
 
 
 class _Anchor(NamedTuple):
@@ -31,7 +32,7 @@ def running_models() -> Iterator[None]:
     """The context for all work on a `ModelTarget`: no validation, and no outer handlers."""
     try:
         # With validation, one chain's invalid proposal would raise for all the chains.
-        with pyro.validation_enabled(False), pyro.poutine.block():
+        with validation_off(), pyro.poutine.block():
             yield
     except UnsupportedModel as error:
         raise ValueError(str(error)) from None

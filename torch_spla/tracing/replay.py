@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -25,6 +25,7 @@ class _Step(NamedTuple):
     kwargs: dict[str, Argument]
     results: list[_Slot]
     writes_to_constant: bool
+    layouts: dict[_Slot, Geometry]  # the results that must be laid out as they were recorded
     freed: list[_Slot]  # the values that no later step reads
 
 
@@ -52,6 +53,12 @@ def _share_across_chains(value: object) -> object:
     return value[:1].expand_as(value) if (value == value[0]).all() else value
 
 
+def _laid_out(value: Tensor, geometry: Geometry, chains: Tensor) -> Tensor:
+    """A copy for each of the `chains`, with the recorded strides and the chains outermost."""
+    empty = chains.new_empty_strided(geometry.shape, geometry.strides, dtype=value.dtype)
+    return empty.copy_(value)
+
+
 def _read(value: Argument, values: dict[int, Tensor]) -> Argument:
     """The argument with each slot replaced by its tensor."""
     if type(value) is _Slot:
@@ -77,6 +84,11 @@ class Replay:
         self._slots: dict[tuple[int, Geometry], _Slot] = {}
         self._failures: list[_Slot] = []
         self._inputs = {name: self._slot(ref) for name, ref in tape.inputs.items()}
+        # `as_strided` addresses memory, so it is right only in the layout that was recorded.
+        self._addressed = {
+            op.args[0].storage for op in tape.operations if op.name.startswith("as_strided")
+        }
+        self._input_layouts = self._layouts(tape.inputs.values())
         self._steps = [self._step(op) for op in tape.operations if op.name != "detach"]
         self._loss = self._argument(tape.loss)
         self._gradients = {n: self._argument(g) for n, g in tape.gradients.items() if g is not None}
@@ -89,6 +101,12 @@ class Replay:
 
     def _slot(self, ref: Ref) -> _Slot:
         return self._slots.setdefault((ref.storage, ref.geometry), _Slot(len(self._slots)))
+
+    def _layouts(self, refs: Iterable[Ref]) -> dict[_Slot, Geometry]:
+        """The geometries of those tensors that begin a storage which is later addressed."""
+        first = [ref for ref in refs if ref.storage in self._addressed]
+        self._addressed -= {ref.storage for ref in first}
+        return {self._slot(ref): ref.geometry for ref in first}
 
     def _argument(self, value: Argument) -> Argument:
         if isinstance(value, Ref):
@@ -109,6 +127,7 @@ class Replay:
     def _step(self, operation: Operation) -> _Step:
         function: Callable[..., Tensor | Sequence[Tensor | None]] = operation.function
         name = operation.name
+        twin = getattr(torch.ops.aten, name[:-1], None) if operation.is_in_place else None
         args = self._argument(operation.args)
         kwargs = {key: self._argument(value) for key, value in operation.kwargs.items()}
         results = [self._slot(ref) for ref in operation.results]
@@ -119,21 +138,27 @@ class Replay:
             function, args = torch.index_select, [args[0], 0, args[1][0]]  # several times faster
         elif name == "binary_cross_entropy_with_logits" and operation.args[2:] == _PLAIN:
             function, args = _logistic_loss, args[:2]
+        elif torch.Tag.inplace_view in operation.function.tags and twin is not None:
+            function = twin  # the slot of the old geometry keeps its tensor
         elif torch.Tag.pointwise in operation.function.tags:
-            if name.endswith("_"):
-                function = functools.partial(_in_place_by_copy, getattr(torch.ops.aten, name[:-1]))
+            if twin is not None:
+                function = functools.partial(_in_place_by_copy, twin)
             elif self._is_batched:
                 args = [_share_across_chains(value) for value in args]
-        writes_to_constant = name.endswith("_") and not isinstance(args[0], _Slot)
-        return _Step(function, args, kwargs, results, writes_to_constant, [])
+        writes_to_constant = operation.is_in_place and not isinstance(args[0], _Slot)
+        layouts = self._layouts(operation.results)
+        return _Step(function, args, kwargs, results, writes_to_constant, layouts, [])
 
     def _run(self, x: Sites) -> tuple[Tensor, Sites]:
         values: dict[int, Tensor] = {slot: x[name] for name, slot in self._inputs.items()}
-        for function, args, kwargs, results, writes_to_constant, freed in self._steps:
+        chains = next(iter(x.values()))
+        for slot, geometry in self._input_layouts.items():
+            values[slot] = _laid_out(values[slot], geometry, chains)
+        for function, args, kwargs, results, writes_to_constant, layouts, freed in self._steps:
             inputs = _read(args, values)
             if writes_to_constant:  # each chain needs its own copy to write to
-                empty = next(iter(x.values())).new_empty(inputs[0].shape, dtype=inputs[0].dtype)
-                inputs[0] = empty.copy_(inputs[0])
+                recorded = Geometry(inputs[0].shape, inputs[0].stride(), 0)
+                inputs[0] = _laid_out(inputs[0], recorded, chains)
             output = function(
                 *inputs, **{key: _read(value, values) for key, value in kwargs.items()}
             )
@@ -141,6 +166,8 @@ class Replay:
                 values[results[0]] = output
             else:
                 values.update(zip(results, (v for v in output if v is not None), strict=True))
+            for slot, geometry in layouts.items():
+                values[slot] = _laid_out(values[slot], geometry, chains)
             for slot in freed:
                 del values[slot]
         loss = sum((values[slot] for slot in self._failures), _read(self._loss, values))

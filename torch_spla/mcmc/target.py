@@ -4,7 +4,7 @@ import math
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import TypeVar
 
 import torch
@@ -54,6 +54,16 @@ def differentiate(function: Callable[[Sites], Tensor], x: Sites) -> tuple[Tensor
     return values.detach(), dict(zip(leaves, grads, strict=True))
 
 
+def _are_alike(mapped: tuple[Tensor, Gradients], alone: tuple[Tensor, Gradients], x: Sites) -> bool:
+    """Whether copies of the one chain `x` gave under `vmap` what it gives alone."""
+    sides = ([values, *dense(grads, x).values()] for values, grads in (mapped, alone))
+    for ours, theirs in zip(*sides, strict=True):
+        scale = 1 + theirs.abs() + _MAPPED_TOLERANCE * theirs.square().mean().sqrt()
+        if ((ours - theirs).abs() > _MAPPED_TOLERANCE * scale).any():
+            return False
+    return True
+
+
 class Target:
     """exp(-loss - terms) over named sites."""
 
@@ -67,6 +77,7 @@ class Target:
         self.traced: TracedGradient | None = None
         self.batches: BatchSource | None = None  # inputs of the loss besides the sites
         self._needs_rows = False  # each chain's elements side by side, as `view_as_complex` does
+        self._saw_cut = False
         self._needs_rewrites = True  # they slow each operation, so `vmap` is first tried without
         self.path = "eager"  # how the gradient is evaluated, and why
 
@@ -85,8 +96,17 @@ class Target:
 
     def _scalar(self, x: Sites) -> Tensor:
         assert self.loss is not None
-        with Rewrites() if self._needs_rewrites else nullcontext():
+        if not self._needs_rewrites:
             return require_scalar(self.loss(x))
+        with Rewrites() as rewrites:
+            value = self.loss(x)
+        self._saw_cut |= rewrites.saw_cut
+        return require_scalar(value)
+
+    def may_miss_gradient(self, x: Sites) -> bool:
+        """Whether the loss may hide a part from autograd, and is steady enough to find out."""
+        one = {name: value[:1] for name, value in x.items()}
+        return (self._saw_cut or not self.vectorised) and not self._varies_between_calls(one)
 
     def prepare_terms(self, x: Sites) -> None:
         """Move the terms to the sites' device, and recognise users' constraints."""
@@ -134,7 +154,8 @@ class Target:
         # Pyro's handlers and modules change their own state in every run.
         if not self.is_model and changes_state(self.loss, lambda: self._evaluate(x, False)):
             raise Untraceable("it uses a generator or an iterator, or changes a variable")
-        if self._varies_between_calls(x):
+        # A random model shows itself when it is recorded twice.
+        if not self.is_model and self._varies_between_calls(x):
             raise Untraceable("it is random, or differs from call to call")
 
     def run_eagerly(self, x: Sites, why: str) -> None:
@@ -156,28 +177,18 @@ class Target:
     def _require_mapping(self, x: Sites) -> None:
         """Find the cheapest settings with which `vmap` gives what the one chain `x` gives alone."""
         two = {name: chains_innermost(torch.cat([row, row])) for name, row in x.items()}
+        self._needs_rewrites = True
+        alone = self._by_autograd(x, False)
         settings = [(False, False), (False, True), (True, False), (True, True)]
         for setting in settings:
             self._needs_rewrites, self._needs_rows = setting
             try:
-                mapped = self._by_autograd(two)
-                if not self._differs_in_turn(mapped, x):
+                if _are_alike(self._by_autograd(two), alone, x) or self._varies_between_calls(x):
                     return
                 raise RuntimeError("its result depends on the layout of memory")
             except Exception:
                 if setting == settings[-1]:
                     raise
-
-    def _differs_in_turn(self, mapped: tuple[Tensor, Gradients], x: Sites) -> bool:
-        """Whether `mapped`, from copies of the one chain `x`, is not what that chain gives."""
-        values, grads = self._by_autograd(x, False)
-        pairs = [(mapped[0], values), *((mapped[1][name], grads[name]) for name in x)]
-        for ours, theirs in pairs:
-            if ours is not None and theirs is not None and theirs.numel():
-                scale = 1 + theirs.abs() + _MAPPED_TOLERANCE * theirs.abs().max()
-                if ((ours - theirs).abs() > _MAPPED_TOLERANCE * scale).any():
-                    return not self._varies_between_calls(x)
-        return False
 
     def map(self, function: Callable[[Sites], Mapped], x: Sites, vectorised: bool) -> Mapped:
         if vectorised and len(next(iter(x.values()))) > 1:

@@ -4,6 +4,7 @@ import torch
 
 from ..adaptation.unadjusted import UnadjustedAdapter, is_biased
 from ..mcmc.chains import SiteEstimates, Spacing
+from ..mcmc.gradient_check import mismatched_sites
 from ..mcmc.unadjusted import UnadjustedChains
 from .driver import Run
 from .options import Options
@@ -67,6 +68,17 @@ class UnadjustedWarmup(TargetWarmup):
         self._adapt(observes=False)
         self._describe()
         return True
+
+    def problems(self, estimates: SiteEstimates, shortfall: Shortfall) -> list[str]:
+        chains, listed = self.chains, super().problems(estimates, shortfall)
+        is_suspect = chains.target.may_miss_gradient(chains.positions())
+        if is_suspect and (sites := mismatched_sites(chains.potential, chains.x)):
+            listed.append(
+                f"the gradient in {', '.join(map(repr, sites))} is not that of the density: it "
+                "misses a jump, or a part that is detached or computed outside torch. With no "
+                "accept step the draws are wrong. Keep that part in torch, or use exact=True"
+            )
+        return listed
 
     def _describe(self) -> None:
         step_size, momentum, hamiltonian = self.chains.parameters

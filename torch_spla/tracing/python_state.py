@@ -31,7 +31,7 @@ _LIMITS = _Limits()
 _LIBRARIES = {"torch", "numpy", "scipy", "pyro", "torch_spla", *sys.stdlib_module_names}
 
 
-def _is_users(module: str | None) -> bool:
+def is_users_module(module: str | None) -> bool:
     return (module or "").partition(".")[0] not in _LIBRARIES
 
 
@@ -49,11 +49,11 @@ def _used_by(function: types.FunctionType) -> Iterator[object]:
             yield cell.cell_contents
         except ValueError:  # the variable has no value yet
             continue
-    if _is_users(function.__globals__.get("__name__")):
+    if is_users_module(function.__globals__.get("__name__")):
         yield from (function.__defaults__, function.__kwdefaults__, vars(function))
         names = list(_names(function.__code__))
         for value in map(function.__globals__.get, names):
-            if isinstance(value, types.ModuleType) and _is_users(value.__name__):
+            if isinstance(value, types.ModuleType) and is_users_module(value.__name__):
                 yield from map(vars(value).get, names)
             yield value
 
@@ -71,12 +71,14 @@ def _reached_from(value: object) -> Iterable[object]:
         items = value.values() if isinstance(value, dict) else value
         return itertools.islice(items, _LIMITS.items)
     if isinstance(value, type):
-        return [*vars(value).values(), *value.__bases__] if _is_users(value.__module__) else ()
+        return (
+            [*vars(value).values(), *value.__bases__] if is_users_module(value.__module__) else ()
+        )
     if isinstance(value, types.ModuleType | torch.Tensor):
         return ()
     slots = (s for s in vars(type(value)).values() if isinstance(s, types.MemberDescriptorType))
     in_slots = (getattr(value, slot.__name__, None) for slot in slots)
-    is_users = _is_users(type(value).__module__)
+    is_users = is_users_module(type(value).__module__)
     return [getattr(value, "__dict__", None), *((type(value), *in_slots) if is_users else ())]
 
 

@@ -1,6 +1,7 @@
 """Replaces calls that would cut autograd, or stop a trace or `vmap`, by calls of equal value."""
 
 import functools
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -9,8 +10,11 @@ from torch import Tensor
 from torch._C._functorch import is_batchedtensor
 from torch.overrides import TorchFunctionMode
 
+from .python_state import is_users_module
+
 # Functions that copy numbers into a new tensor, each with the position of those numbers.
 CONSTRUCTORS = {"tensor": 0, "as_tensor": 0, "asarray": 0, "new_tensor": 1}
+_CUTS = {"detach", "detach_", "item", "__float__", "tolist", "numpy", "__array__"}
 _NUMBERS = {bool, int, float}
 _GET_DATA = Tensor.data.__get__  # type: ignore[attr-defined]
 
@@ -62,7 +66,13 @@ def _fills_by_mask(target: Tensor, mask: object, value: object) -> bool:
 
 
 class Rewrites(TorchFunctionMode):
-    """Inside, `torch.tensor([a, b])` stacks, and `x.data[mask] = 0` can be mapped over chains."""
+    """Inside, `torch.tensor([a, b])` stacks, and `x.data[mask] = 0` can be mapped over chains.
+
+    Attributes:
+        saw_cut: Whether the user's code did something that may hide a part from autograd.
+    """
+
+    saw_cut = False
 
     def __torch_function__(
         self,
@@ -72,6 +82,11 @@ class Rewrites(TorchFunctionMode):
         kwargs: dict[str, Any] | None = None,
     ) -> object:
         name, kwargs = getattr(function, "__name__", ""), kwargs or {}
+        is_data = name == "__get__" and function == _GET_DATA
+        if is_data or name in _CUTS:
+            self.saw_cut |= is_users_module(sys._getframe(1).f_globals.get("__name__"))
+        elif name == "_set_grad_enabled":
+            self.saw_cut = True
         if name in CONSTRUCTORS:
             if (result := _constructed(name, args, kwargs)) is not None:
                 return result
@@ -79,6 +94,6 @@ class Rewrites(TorchFunctionMode):
             target, mask, value = args
             target.masked_fill_(mask[(..., *[None] * (target.dim() - mask.dim()))], value)
             return None
-        elif name == "__get__" and function == _GET_DATA and is_batchedtensor(args[0]):
+        elif is_data and is_batchedtensor(args[0]):
             return args[0].detach()
         return function(*args, **kwargs)

@@ -7,9 +7,11 @@ tensor views the shadow as it views the storage, so views and in-place writes ne
 import numpy as np
 import torch
 
+from .decomposition import decomposed
 from .formulas import FORMULAS
 from .program import Addresses, Program
 from .rules import RULES, ZERO, Unsupported, apply
+from .rules.indexing import AT_VARYING_INDEX, fill_where
 from .tape import Argument, Operation, Ref, Tape, flattened
 
 # Operations that only move elements, so torch can run them on the addresses themselves. Each maps
@@ -17,10 +19,11 @@ from .tape import Argument, Operation, Ref, Tape, flattened
 _MOVES: dict[str, tuple[int, ...]] = dict.fromkeys(
     ("index", "index_select", "gather", "take", "flip", "roll", "repeat", "tril", "triu")
     + ("diag_embed", "cat", "stack", "embedding", "constant_pad_nd", "_unsafe_index")
-    + ("select_backward", "slice_backward", "diagonal_backward"),
+    + ("select_backward", "slice_backward", "diagonal_backward", "diagonal_copy", "block_diag")
+    + ("masked_select", "reflection_pad1d", "replication_pad1d"),
     (0,),
 )
-_MOVES |= {"index_put": (0, 2), "scatter": (0, 3)}
+_MOVES |= {"index_put": (0, 2), "scatter": (0, 3), "index_fill": (0, 3), "masked_scatter": (0, 2)}
 _MOVES |= {"slice_scatter": (0, 1), "select_scatter": (0, 1), "index_copy": (0, 3)}
 # Copies and casts, each with the position of its source.
 _COPIES = {"clone": 0, "_to_copy": 0, "copy": 1, "fill": 1, "lift_fresh_copy": 0}
@@ -45,6 +48,10 @@ def _constant_value(value: Argument) -> Argument:
     return [_constant_value(item) for item in value] if isinstance(value, list) else value
 
 
+def _varies(value: Argument) -> bool:
+    return any(isinstance(ref, Ref) and ref.constant is None for ref in flattened([value]))
+
+
 class _Lowering:
     """Adds a tape's operations to a program, one at a time.
 
@@ -54,12 +61,14 @@ class _Lowering:
         unsupported: The names of the operations that have no compiled form.
     """
 
-    def __init__(self, tape: Tape) -> None:
-        sizes = [ref.tensor.numel() for ref in tape.inputs.values()]
-        self.program = Program(sum(sizes))
-        parts = np.split(self.program.inputs.copy(), np.cumsum(sizes)[:-1])
+    def __init__(
+        self, program: Program, tape: Tape, inputs: list[Addresses], within: tuple[object, ...] = ()
+    ) -> None:
+        """`inputs` are the tape's, and `within` the operators whose decomposition it is part of."""
+        self.program, self._within = program, within
         self._shadows = {
-            r.storage: part for r, part in zip(tape.inputs.values(), parts, strict=True)
+            ref.storage: part.flatten()
+            for ref, part in zip(tape.inputs.values(), inputs, strict=True)
         }
         self._constants: dict[int, Addresses] = {}
         self.failures: list[Addresses] = []
@@ -138,18 +147,63 @@ class _Lowering:
             return self._converted(args[_COPIES[name]], operands[_COPIES[name]], dtype)
         if name == "zero":
             return ZERO
+        if name in AT_VARYING_INDEX and _varies(args[AT_VARYING_INDEX[name][0]]):
+            return self._at_varying_index(name, args, operands)
         if name in ("index_add", "scatter_add") or (name == "index_put" and args[3]):
             return self._accumulated(name, args, operands)
+        if name.endswith("_pad1d_backward"):
+            grad, x, widths = operands
+            pad = getattr(torch.ops.aten, name.removesuffix("_backward"))
+            positions = pad(torch.arange(x.size).view(x.shape), widths).numpy()
+            return program.scatter_add(x.size, positions, grad).reshape(x.shape)
         if name in _MOVES:
             return self._moved(operation, _MOVES[name])
         if name in RULES:
-            return RULES[name](program, *operands)
+            try:
+                return RULES[name](program, *operands)
+            except Unsupported:  # an option that the rule does not cover
+                return self._decomposed(operation)
         if name not in FORMULAS or (name == "round" and len(operands) > 1):
-            raise Unsupported
+            return self._decomposed(operation)
         is_boolean_sum = name == "add" and dtype == torch.bool
         return apply(
             program, FORMULAS["logical_or" if is_boolean_sum else name], *operands[: _arity(name)]
         )
+
+    def _decomposed(self, operation: Operation) -> list[Addresses]:
+        """Lower the simpler operations of which torch says that this one consists."""
+        if operation.function in self._within:
+            raise Unsupported
+        tape, inputs = decomposed(operation)
+        inner = _Lowering(
+            self.program, tape, self.read(inputs), (*self._within, operation.function)
+        )
+        for part in tape.operations:
+            inner.add(part)
+        elements = inner.read(tape.loss)
+        if elements.max() >= _POISON:
+            raise Unsupported
+        self.failures += [flags for flags in inner.failures if flags.max() < _POISON]
+        shapes = [ref.geometry.shape for ref in operation.results]
+        parts = np.split(elements, np.cumsum([shape.numel() for shape in shapes])[:-1])
+        return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    def _at_varying_index(
+        self, name: str, args: list[Argument], operands: list[Argument]
+    ) -> Addresses | list[Addresses]:
+        """Lower one of `AT_VARYING_INDEX`, whose index or mask depends on the sites."""
+        position, rule = AT_VARYING_INDEX[name]
+        indices = [ref for ref in flattened([args[position]]) if ref is not None]
+        if any(ref.tensor.dtype in (torch.bool, torch.uint8) for ref in indices):
+            if name != "index_put" or len(indices) > 1 or operands[2].size > 1 or args[3]:
+                raise Unsupported
+            dim = [ref is None for ref in args[1]].index(False)
+            return fill_where(self.program, operands[0], dim, operands[1][dim], operands[2])
+        if (name == "scatter" and len(operands) > 4) or not operands[0].size:  # `reduce=`, or empty
+            raise Unsupported
+        if any(not ref.tensor.numel() for ref in indices):
+            return operands[0].copy()
+        return rule(self.program, *operands[: 4 if name == "index_put" else None])
 
     def _converted(self, source: Argument, addresses: Argument, dtype: torch.dtype) -> Addresses:
         """Cast a tensor or a number to `dtype`. Values of every dtype are held as doubles."""
@@ -167,16 +221,15 @@ class _Lowering:
         def as_tensor(value: Argument) -> Argument:
             if isinstance(value, list):
                 return [as_tensor(item) for item in value]
-            if not isinstance(value, Ref):
-                raise Unsupported
+            if not isinstance(value, Ref):  # a number to fill in
+                return int(self._converted(value, None, operation.results[0].tensor.dtype))
             return torch.from_numpy(self.read(value).copy())
 
         if "reduce" in operation.kwargs:
             raise Unsupported
         if operation.name == "constant_pad_nd":
             x, widths, value = _arguments(operation)
-            filler = int(self._converted(value, None, x.tensor.dtype))
-            return operation.function(as_tensor(x), widths, filler).numpy()
+            return operation.function(as_tensor(x), widths, as_tensor(value)).numpy()
         args = [
             (as_tensor if i in moving else _constant_value)(v) for i, v in enumerate(operation.args)
         ]
@@ -210,10 +263,12 @@ def lower(tape: Tape) -> Program:
     Raises:
         Unsupported: If those depend on an operation with no compiled form, which it names.
     """
-    lowering = _Lowering(tape)
+    sizes = [ref.tensor.numel() for ref in tape.inputs.values()]
+    program = Program(sum(sizes))
+    lowering = _Lowering(program, tape, np.split(program.inputs, np.cumsum(sizes)[:-1]))
     for operation in tape.operations:
         lowering.add(operation)
-    program, loss = lowering.program, lowering.read(tape.loss)
+    loss = lowering.read(tape.loss)
     parts = [
         np.zeros(tape.inputs[name].tensor.numel(), np.int64) if ref is None else lowering.read(ref)
         for name, ref in tape.gradients.items()

@@ -15,7 +15,7 @@ import numpy as np
 
 FIRST_CONSTANT = -(2**40)
 Addresses: TypeAlias = np.ndarray
-Reduction = Literal["sum", "max", "min"]
+Reduction = Literal["sum", "prod", "max", "min"]
 
 
 class Access(NamedTuple):

@@ -1,13 +1,16 @@
 """Generates C++ from a `Program`, with dead-code elimination and loop fusion."""
 
 import bisect
+import functools
 import math
+import re
 from collections import defaultdict
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from .program import Access, Instruction, Program
 
-_IDENTITIES = {"sum": "all(0)", "max": "all(-INF)", "min": "all(INF)"}
+_IDENTITIES = {"sum": "all(0)", "prod": "all(1)", "max": "all(-INF)", "min": "all(INF)"}
 _LONG_LOOP = 32  # iterations from which an instruction is delayed so that it can be fused
 _STAGE = 2**20  # spacing of the positions of long loops; short loops take the positions between
 # In the generated code, c holds the constants, t the lookup tables and s the values.
@@ -119,6 +122,25 @@ def _loop_text(loop: _Loop, loops: dict[Instruction, _Loop], stored: set[Instruc
     return "\n".join(lines)
 
 
+@functools.cache
+def _routines() -> dict[str, str]:
+    """The paragraphs of the headers of routines, keyed by the function that each defines."""
+    headers = (Path(__file__).parent / name for name in ("special_functions.h", "routines.h"))
+    paragraphs = "\n".join(path.read_text(encoding="utf-8") for path in headers).split("\n\n")
+    found = (re.search(r"^static \w+ (\w+)\(", text, re.MULTILINE) for text in paragraphs)
+    return {match[1]: match.string for match in found if match}
+
+
+def _with_routines(code: str) -> str:
+    """The code after the routines that it needs. The others would only slow the compiler."""
+    words = set(re.findall(r"[a-z_]\w+", code))
+    for name, text in reversed(_routines().items()):
+        if name in words:
+            code = f"{text}\n{code}"
+            words.update(re.findall(r"[a-z_]\w+", re.sub("//.*", "", text)))
+    return code
+
+
 def entry_point(program: Program, instructions: list[Instruction]) -> str:
     """The C++ function `run`, which fills `out[outputs, chains]` from `x[inputs, chains]`."""
     loops = _fuse(instructions)
@@ -130,4 +152,5 @@ def entry_point(program: Program, instructions: list[Instruction]) -> str:
         if loops[source] is not loops[reader]
     }
     ordered = sorted(dict.fromkeys(loops.values()), key=lambda loop: loop.position)
-    return _ENTRY % (len(program.inputs), "\n".join(_loop_text(o, loops, stored) for o in ordered))
+    body = "\n".join(_loop_text(loop, loops, stored) for loop in ordered)
+    return _with_routines(_ENTRY % (len(program.inputs), body))

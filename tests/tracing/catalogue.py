@@ -45,11 +45,41 @@ def linear_hmm(m, v):
 # Functions of any real x, element by element.
 ELEMENTWISE = {
     name: getattr(F, name)
-    for name in ["leaky_relu", "elu", "selu", "celu", "gelu", "silu", "mish", "hardtanh", "relu6", "hardsigmoid", "hardswish", "softsign", "tanhshrink", "softshrink", "hardshrink"]
+    for name in [
+        "leaky_relu",
+        "elu",
+        "selu",
+        "celu",
+        "gelu",
+        "silu",
+        "mish",
+        "hardtanh",
+        "relu6",
+        "hardsigmoid",
+        "hardswish",
+        "softsign",
+        "tanhshrink",
+        "softshrink",
+        "hardshrink",
+    ]
 }
 ELEMENTWISE |= {
     name: getattr(special, name)
-    for name in ["log_ndtr", "ndtr", "erfcx", "i0", "i0e", "i1", "i1e", "sinc", "entr", "ndtri", "erfinv", "logit", "digamma"]
+    for name in [
+        "log_ndtr",
+        "ndtr",
+        "erfcx",
+        "i0",
+        "i0e",
+        "i1",
+        "i1e",
+        "sinc",
+        "entr",
+        "ndtri",
+        "erfinv",
+        "logit",
+        "digamma",
+    ]
 }
 ELEMENTWISE |= {
     "gelu by tanh": lambda x: F.gelu(x, approximate="tanh"),
@@ -237,7 +267,17 @@ DENSITIES |= {
 
 TRANSFORMS = {
     name: lambda m, v, name=name: pushed(getattr(T, f"{name}Transform")(), v)
-    for name in ["CorrCholesky", "ELU", "Exp", "LeakyReLU", "Ordered", "Sigmoid", "Softplus", "StickBreaking", "Tanh"]
+    for name in [
+        "CorrCholesky",
+        "ELU",
+        "Exp",
+        "LeakyReLU",
+        "Ordered",
+        "Sigmoid",
+        "Softplus",
+        "StickBreaking",
+        "Tanh",
+    ]
 }
 TRANSFORMS |= {
     "Cholesky": lambda m, v: pushed(T.CholeskyTransform(), definite(m)),

@@ -69,6 +69,7 @@ def test_special_functions_keep_their_relative_accuracy_far_out():
     assert_all_agree(side_by_side(values, {"x": x}), 1e-8, 1e-300)
 
 
+@pytest.mark.filterwarnings("ignore:torch.triangular_solve is deprecated")
 def test_usual_operations():
     assert_all_agree(side_by_side(OPERATIONS, points(5)), 1e-8, 1e-8)
 

@@ -3,7 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 COMPILERS ?= g++ clang++
-COMPILED_TESTS := tests/tracing tests/pyro/test_supports.py
+COMPILED_TESTS := tests/tracing \
+	tests/pyro/test_models.py::test_constrained_sites_with_a_support_that_moves \
+	tests/pyro/test_log_likelihood.py::test_loo_is_exact_leave_one_out_and_ranks_models
 
 .PHONY: demo test test-slow test-compilers clang triton lint paper benchmarks
 

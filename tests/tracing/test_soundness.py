@@ -241,3 +241,9 @@ def test_a_projected_normal_is_traced():
         pyro.factor("y", pyro.sample("direction", dist.ProjectedNormal(torch.zeros(2)))[0])
 
     assert path_of(model).startswith("traced")
+
+
+@pytest.mark.parametrize("shape", [(1,), (1, 3), (3, 1), (2, 1, 2), (3000, 1), (1, 3000)])
+def test_a_trace_holds_whatever_the_strides_of_the_chains(shape):
+    target, x = prepared(lambda x: x.cosh().sum(), shape), torch.randn(32, *shape)
+    assert target.traced.holds_at({"x": x}) and target.traced.holds_at({"x": chains_innermost(x)})

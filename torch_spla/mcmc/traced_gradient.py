@@ -58,12 +58,13 @@ class TracedGradient:
     ) -> None:
         """Raises `Untraceable` if there is none for the one chain `x`."""
         self._loss, self.layout, self._batches = loss, Layout(x), batches
-        start = {name: value[0].contiguous() for name, value in x.items()}
-        tape = record(loss, start, self._indices())
+        # Every recording has these strides, since they are a part of its signature.
+        self._start = {name: value[0].contiguous() for name, value in x.items()}
+        tape = record(loss, self._start, self._indices())
         self._signature = Signature(tape)
         if batches is not None:
             batches.draw()
-        probe = self._probe_near(start)
+        probe = self._probe_near(self._start)
         self.compiled: Compiled | None = None
         try:
             if batches is not None:
@@ -81,6 +82,7 @@ class TracedGradient:
 
     def _probe(self, x: Sites) -> _Probe:
         """Raises `Untraceable` if the loss is another program at `x`, or cannot be recorded."""
+        x = {n: torch.empty_like(start).copy_(x[n]) for n, start in self._start.items()}
         tape = record(self._loss, x, self._indices())
         if not self._signature.matches(Signature(tape)):
             raise Untraceable(_DIFFERS)
@@ -149,7 +151,7 @@ class TracedGradient:
 
     def holds_at(self, x: Sites) -> bool:
         """Whether the trace is still the loss at the chains `x`."""
-        return self._holds({name: value[0].contiguous() for name, value in x.items()})
+        return self._holds({name: value[0] for name, value in x.items()})
 
     def _holds(self, x: Sites) -> bool:
         try:
@@ -175,7 +177,7 @@ class BatchedTracedGradient(TracedGradient):
             raise Untraceable(f"it cannot take all chains at once ({error})") from None
         if any(operation.name == "_linalg_check_errors" for operation in tape.operations):
             raise Untraceable("one chain's failure in torch.linalg would spoil them all")
-        self._signature = Signature(tape)
+        self._start, self._signature = x, Signature(tape)
         try:
             self._replay = Replay(tape, is_batched=True)
             del tape  # it holds every intermediate value
@@ -194,8 +196,8 @@ class BatchedTracedGradient(TracedGradient):
         return standard.admits(found, _narrowest(probe.tape), probe.result)
 
     def holds_at(self, x: Sites) -> bool:
-        x = {name: chains_innermost(value) for name, value in x.items()}
-        return not self._replay.fits(x) or self._holds(x)
+        # With fewer chains than were recorded, the run was eager.
+        return any(x[n].shape != self._start[n].shape for n in x) or self._holds(x)
 
 
 def _narrowest(tape: Tape) -> torch.dtype:

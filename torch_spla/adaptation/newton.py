@@ -16,6 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..mcmc.false_minima import is_false_minimum
 from ..mcmc.hamiltonian import Hamiltonian, State
 from ..mcmc.potential import Potential
 from .curvature import CurvatureEstimator, Hessian, absolute, held_randomness
@@ -132,10 +133,18 @@ class NewtonSearch:
             energy, force = energy + barrier.value, force + barrier.gradient
         return State(x, state.gradient, force, energy.nan_to_num(*[math.inf] * 3))
 
+    def _move(self, hamiltonian: Hamiltonian, start: State, x: Tensor) -> State:
+        """The state at `x`, whose energy is infinite if it fell only by rounding error."""
+        end = self._evaluate(hamiltonian, x)
+        is_false = is_false_minimum(
+            lambda near: self._evaluate(hamiltonian, near).energy, x, end.energy, start.energy
+        )
+        return end._replace(energy=end.energy.masked_fill(is_false, math.inf))
+
     def _jitter(self, hamiltonian: Hamiltonian) -> None:
         start, moved = self._evaluate(hamiltonian, self._x), self._x.clone()
         hamiltonian.reflector.drift_(moved, NEWTON.jitter * hamiltonian.draw_velocity(moved))
-        energy = self._evaluate(hamiltonian, moved).energy
+        energy = self._move(hamiltonian, start, moved).energy
         is_sound = energy - start.energy < 10 * len(moved) + start.energy.abs()
         self._x = torch.where(is_sound, moved, self._x)
 
@@ -215,7 +224,7 @@ class NewtonSearch:
                 break
             x = start.x + length * direction
             x = self._constraints.pull_inside(start.x, x) if self._constraints else x
-            end = self._evaluate(hamiltonian, x)
+            end = self._move(hamiltonian, start, x)
             slope = (end.force * direction).sum(0)
             # The trapezoid rule stands in for a value that is missing, or lost to rounding.
             gain = (start.energy - end.energy).to(gains.dtype).nan_to_num(-math.inf)

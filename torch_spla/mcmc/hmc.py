@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .false_minima import FALSE_MINIMUM, is_false_minimum
 from .hamiltonian import Hamiltonian, State
 
 
@@ -94,6 +95,11 @@ def leapfrog(
     # x * 0 is NaN where a chain has overflowed in a direction that the loss ignores.
     error = end.energy - start.energy + kinetic_gain + (x * 0).sum(0)
     error = error.nan_to_num(*[math.inf] * 3)
+    if error.min() < -FALSE_MINIMUM.least_fall:
+        is_false = is_false_minimum(
+            lambda near: hamiltonian.state_at(near).energy, x, end.energy, start.energy
+        )
+        error = error.masked_fill(is_false, math.inf)
     is_divergent = ~(kinetic_gain < HMC.divergent_energy) & (error > HMC.divergent_energy)
     gaussian_error = ((force - first_force) * (force + first_force)).sum(0) * squared / 8
     return Trajectory(end, error, is_divergent, reversals / num_steps, gaussian_error)

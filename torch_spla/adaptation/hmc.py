@@ -150,13 +150,18 @@ class HMCAdapter:
             chains=self._is_used,
             is_drifting=self._was_in_burn_in,
             is_in_burn_in=not step_sizes.is_shared,
+            has_jumps=step_sizes.is_discontinuous,
         )
         if self._force_sums is not None and step_sizes.is_shared:
             self._mean_force = self._typical(self._force_sums / len(self._energies))
         is_stable = not self._was_in_burn_in and masses.is_stable
         extra_steps, is_slow = masses.extra_steps, False
         if not self._was_in_burn_in:
+            knew_of_jumps = step_sizes.is_discontinuous
             extra_steps += step_sizes.test_for_discontinuity(state, self.parameters())
+            if step_sizes.is_discontinuous:
+                # Only a window that adapted to the jumps, and let the chains move, shows stability.
+                is_stable &= knew_of_jumps and step_sizes.crosses_an_sd(len(self._energies))
             is_short = step_sizes.median < step_sizes.gaussian / 5
             is_slow = is_stable and is_short and not step_sizes.is_discontinuous
             least = 0 if is_stable else step_sizes.gaussian / 2

@@ -69,6 +69,7 @@ class MassMatrixAdapter:
         is_in_burn_in: bool = False,
         has_noisy_forces: bool = False,
         is_conditional: bool = False,
+        has_jumps: bool = False,
     ) -> MassMatrix:
         """
         Args:
@@ -78,6 +79,7 @@ class MassMatrixAdapter:
             is_in_burn_in: the draws have not spread out, so the estimate leans on the forces.
             has_noisy_forces: it leaves the forces out.
             is_conditional: no whitened force may have an sd above 1, as unadjusted steps need.
+            has_jumps: the forces miss part of the potential, as they do under constraints.
         """
         window = list(self._window)[len(self._window) // 2 if is_drifting else 0 :]
         x, force = (torch.stack(part, -1)[:, chains] for part in zip(*window, strict=True))
@@ -86,7 +88,7 @@ class MassMatrixAdapter:
         x, force = (part - part.mean(1, keepdim=True) for part in (x, force))
         constraints, old, self.extra_steps = hamiltonian.potential.constraints, self.mass_matrix, 0
         strength = REFINEMENT.burn_in_regularisation if is_in_burn_in else REFINEMENT.regularisation
-        if (constraints.rows & ~constraints.needs_diagonal).any():
+        if has_jumps or (constraints.rows & ~constraints.needs_diagonal).any():
             strength = REFINEMENT.constrained_regularisation
         least = REFINEMENT.least_sd * step_size
         candidates, is_diagonal = [], constraints.needs_diagonal

@@ -141,6 +141,10 @@ class StepSizeAdapter:
         self.reset_to(STEP_SIZE.shrink_when_raised * self.median)
         return True
 
+    def crosses_an_sd(self, transitions: int) -> bool:
+        """Whether the random walk of so many shortened trajectories goes as far as a whole one."""
+        return transitions * STEP_SIZE.discontinuous_acceptance * self.time_scale**2 >= 1
+
     def test_for_discontinuity(self, state: State, parameters: HMCParameters) -> int:
         """If the step is short, see whether halving it changes the errors. Returns steps taken."""
         if self.is_discontinuous or self.median > self.gaussian / 2.5:

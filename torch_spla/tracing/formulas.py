@@ -31,7 +31,7 @@ FORMULAS = {
     "reciprocal": "1/{0}",
     "rsqrt": "1/v_sqrt({0})",
     "round": "v_nearbyint({0})",
-    "remainder": "{0}-{1}*v_floor({0}/{1})",
+    "remainder": "v_remainder({0},{1})",
     "abs": "v_abs({0})",
     "sign": "v_sign({0})",
     "sgn": "v_sign({0})",

@@ -51,6 +51,11 @@ def _constant_value(value: Argument) -> Argument:
 def _varies(value: Argument) -> bool:
     return any(isinstance(ref, Ref) and ref.constant is None for ref in flattened([value]))
 
+def _reads_no_site(args: list[Argument]) -> bool:
+    """Whether all the arguments that depend on the sites are empty."""
+    refs = (value for value in flattened(args) if isinstance(value, Ref))
+    return all(ref.constant is not None or 0 in ref.geometry.shape for ref in refs)
+
 
 class _Lowering:
     """Adds a tape's operations to a program, one at a time.
@@ -112,7 +117,9 @@ class _Lowering:
         else:
             poison = 0
         results: Addresses | list[Addresses] = []
-        if poison < _POISON and (not operation.results or operation.results[0].tensor.numel()):
+        if operation.results and _reads_no_site(args):
+            results = self._evaluated(operation)
+        elif poison < _POISON and (not operation.results or operation.results[0].tensor.numel()):
             try:
                 results = self._results(operation, args, operands)
             except Unsupported:
@@ -129,6 +136,21 @@ class _Lowering:
             self._shadows[args[0].storage] = self._shadow(args[0]).copy()
         for index, ref in enumerate(operation.results):
             self._write(ref, outputs[index] if index < len(outputs) else poison)
+
+    def _evaluated(self, operation: Operation) -> list[Addresses]:
+        """The constant results of an operation such as the sum of an empty tensor."""
+
+        def value(item: Argument) -> Argument:
+            if isinstance(item, Ref) and item.constant is None:
+                return item.tensor.new_empty(item.geometry.shape)
+            if isinstance(item, list):
+                return [value(part) for part in item]
+            return item.value().clone() if isinstance(item, Ref) else item
+
+        kwargs = {key: value(item) for key, item in operation.kwargs.items()}
+        returned = flattened([operation.function(*value(operation.args), **kwargs)])
+        arrays = [part.double().numpy() for part in returned if isinstance(part, torch.Tensor)]
+        return [self.program.constant(a.reshape(-1)).reshape(a.shape) for a in arrays]
 
     def _results(
         self, operation: Operation, args: list[Argument], operands: list[Argument]
@@ -150,7 +172,12 @@ class _Lowering:
         if name in AT_VARYING_INDEX and _varies(args[AT_VARYING_INDEX[name][0]]):
             return self._at_varying_index(name, args, operands)
         if name in ("index_add", "scatter_add") or (name == "index_put" and args[3]):
-            return self._accumulated(name, args, operands)
+            sums = self._accumulated(name, args, operands)
+            return program.map("truth({0}!=0)", sums) if dtype == torch.bool else sums
+        if name == "masked_fill" and not dtype.is_floating_point:
+            operands[2] = self._converted(args[2], operands[2], dtype)
+        if operation.kwargs.get("dtype") and name in RULES and not dtype.is_floating_point:
+            raise Unsupported  # a reduction that first casts to integers or booleans
         if name.endswith("_pad1d_backward"):
             grad, x, widths = operands
             pad = getattr(torch.ops.aten, name.removesuffix("_backward"))
@@ -158,6 +185,10 @@ class _Lowering:
             return program.scatter_add(x.size, positions, grad).reshape(x.shape)
         if name in _MOVES:
             return self._moved(operation, _MOVES[name])
+        if dtype.is_floating_point and name in ("div", "reciprocal", "rsqrt", "pow", "atan2"):
+            operands = [
+                self._without_minus_zero(*pair) for pair in zip(args, operands, strict=True)
+            ]
         if name in RULES:
             try:
                 return RULES[name](program, *operands)
@@ -205,12 +236,21 @@ class _Lowering:
             return operands[0].copy()
         return rule(self.program, *operands[: 4 if name == "index_put" else None])
 
+    def _without_minus_zero(self, source: Argument, addresses: Argument) -> Argument:
+        """An integer that is held as a double can be -0, whose reciprocal has the wrong sign."""
+        if not isinstance(source, Ref) or source.constant is not None or not addresses.size:
+            return addresses
+        is_integer = not source.tensor.is_floating_point() and source.tensor.dtype != torch.bool
+        return self.program.map("{0}+0", addresses) if is_integer else addresses
+
     def _converted(self, source: Argument, addresses: Argument, dtype: torch.dtype) -> Addresses:
         """Cast a tensor or a number to `dtype`. Values of every dtype are held as doubles."""
         if not isinstance(source, Ref):
-            return self.program.constant(np.array([float(source)]))[0]
-        if dtype.is_floating_point or dtype == source.tensor.dtype:
-            return addresses.copy()
+            if not dtype.is_floating_point:
+                source = bool(source) if dtype == torch.bool else int(source)
+            return self.program.constant(np.array([float(source)])).reshape(())
+        if dtype.is_floating_point or dtype == source.tensor.dtype or not addresses.size:
+            return self._without_minus_zero(source, addresses).copy()
         return self.program.map(
             "truth({0}!=0)" if dtype == torch.bool else "v_trunc({0})", addresses
         )
@@ -243,10 +283,13 @@ class _Lowering:
             positions, values = torch.ops.aten.index(places, _constant_value(args[1])), operands[2]
         elif name == "index_add":
             positions = places.index_select(args[1], _constant_value(args[2]))
-            values = apply(self.program, "{0}*{1}", operands[3], args[4])
+            values = operands[3]
+            if values.size:
+                values = apply(self.program, "{0}*{1}", values, args[4])
         else:
             positions = places.gather(args[1], _constant_value(args[2]))
-            values = operands[3][tuple(map(slice, positions.shape))]
+            values = np.atleast_1d(operands[3])[tuple(map(slice, positions.shape))]
+            values = values.reshape(positions.shape)
         if not positions.numel():
             return base.copy()
         sums = self.program.scatter_add(base.size, positions.numpy(), values)
@@ -273,7 +316,7 @@ def lower(tape: Tape) -> Program:
         np.zeros(tape.inputs[name].tensor.numel(), np.int64) if ref is None else lowering.read(ref)
         for name, ref in tape.gradients.items()
     ]
-    poison = max(part.max() for part in (*parts, loss, *lowering.failures))
+    poison = max(part.max(initial=0) for part in (*parts, loss, *lowering.failures))
     if poison >= _POISON:
         raise Unsupported(lowering.unsupported[poison - _POISON])
     for flags in lowering.failures:

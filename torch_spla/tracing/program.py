@@ -181,6 +181,8 @@ class Program:
     ) -> Addresses:
         """Reduce the formula over `dims`, which are kept with size 1."""
         full = np.broadcast(*operands).shape
+        if 0 in full and how == "sum":
+            return np.zeros([1 if d in dims else size for d, size in enumerate(full)], np.int64)
         reads = [self._readable(operand) for operand in operands]
         varying = np.broadcast(*reads).shape
         shape = tuple(full[d] if d in dims else size for d, size in enumerate(varying))

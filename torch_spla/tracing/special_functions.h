@@ -9,6 +9,12 @@ static V v_floor_divide(V a, V b) {
   return b == 0 ? a / b : v_nearbyint((a - rest) / b) - truth((rest != 0) & ((rest < 0) ^ (b < 0)));
 }
 
+// Python's %. It starts from fmod, which is exact however large a is.
+static V v_remainder(V a, V b) {
+  V rest = v_fmod(a, b);
+  return (rest != 0) & ((rest < 0) ^ (b < 0)) ? rest + b : rest;
+}
+
 static V v_logaddexp(V a, V b) {
   return (v_abs(a) == all(INF)) & (a == b) ? a : v_max(a, b) + v_log1p(v_exp(-v_abs(a - b)));
 }

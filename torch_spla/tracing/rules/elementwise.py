@@ -30,6 +30,8 @@ def _power(p: Program, x: Operand, exponent: Operand) -> Addresses:
 
 @rule("div")
 def _divide(p: Program, x: Operand, y: Operand, rounding: str | None = None) -> Addresses:
+    if rounding == "floor":
+        return apply(p, "v_floor_divide({0},{1})", x, y)
     if rounding is not None:
         return apply(p, f"v_{rounding}({{0}}/{{1}})", x, y)
     # A divisor that many elements share is inverted once, since multiplying is cheaper.

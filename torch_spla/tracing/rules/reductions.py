@@ -13,8 +13,6 @@ def _reduced(
     p: Program, how: Reduction, formula: str, x: Addresses, dim: Dims, keepdim: bool
 ) -> Addresses:
     dims = axes(x, dim)
-    if not x.size:
-        return ZERO
     out = p.reduce(how, formula, dims, x)
     return out if keepdim else out.squeeze(dims)
 
@@ -57,12 +55,18 @@ def _logsumexp(p: Program, x: Addresses, dim: Dims, keepdim: bool) -> Addresses:
 
 @rule("_log_softmax")
 def _log_softmax(p: Program, x: Addresses, dim: int, _: bool) -> Addresses:
-    return p.map("{0}-{1}", x, _logsumexp(p, x, dim, True))
+    dims = axes(x, dim)
+    shifted = p.map("{0}-{1}", x, p.reduce("max", "{0}", dims, x))
+    total = p.reduce("sum", "v_exp({0})", dims, np.broadcast_to(shifted, x.shape))
+    return p.map("{0}-{1}", shifted, p.map("v_log({0})", total))
 
 
 @rule("_softmax")
 def _softmax(p: Program, x: Addresses, dim: int, _: bool) -> Addresses:
-    return p.map("v_exp({0}-{1})", x, _logsumexp(p, x, dim, True))
+    dims = axes(x, dim)
+    weights = p.map("v_exp({0}-{1})", x, p.reduce("max", "{0}", dims, x))
+    total = p.reduce("sum", "{0}", dims, np.broadcast_to(weights, x.shape))
+    return p.map("{0}*{1}", weights, p.map("1/{0}", total))
 
 
 @rule("_log_softmax_backward_data")

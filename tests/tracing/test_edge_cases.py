@@ -1,0 +1,55 @@
+"""Compiled values at the edges: empty tensors, integers, booleans, poles and huge numbers."""
+
+import math
+import shutil
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+from torch_spla.tracing.compiled import Compiled
+from torch_spla.tracing.tape import record
+
+pytestmark = pytest.mark.skipif(not shutil.which("c++"), reason="there is no C++ compiler")
+X = torch.tensor([1.0, -0.5], dtype=torch.float64)
+FIRST = torch.tensor([0, 0])
+# Each case is a function of X, and its value.
+CASES = {
+    "empty result": (lambda x: x[:0], []),
+    "empty logsumexp": (lambda x: x[:0].logsumexp(0), [-math.inf]),
+    "empty all": (lambda x: (x[:0] > 0).all(), [1]),
+    "empty product": (lambda x: x.addmv(x[:, None][:, :0], x[:0]), [1, -0.5]),
+    "empty index_add": (lambda x: x.index_add(0, FIRST[:0], x[:0], alpha=2), [1, -0.5]),
+    "scalar scatter_add": (lambda x: x[0].scatter_add(0, FIRST[:1], x[1]), [0.5]),
+    "boolean masked_fill": (lambda x: (x > 0).masked_fill(x < 0, 2), [1, 1]),
+    "boolean index_add": (lambda x: (x > 0).index_add(0, FIRST, x < 9), [1, 0]),
+    "integer fill": (lambda x: x.long().fill_(2.5), [2, 2]),
+    "integer pad": (lambda x: F.pad(x.long(), (1, 0), value=1.5), [1, 1, 0]),
+    "integer zero has no sign": (lambda x: x / x.long(), [1, -math.inf]),
+    "softmax of huge logits": (lambda x: (x + 1e17).softmax(0), [0.5, 0.5]),
+    "log_softmax of huge logits": (lambda x: (x + 1e17).log_softmax(0), [-math.log(2)] * 2),
+    "floor division": (lambda x: x.div(0.1, rounding_mode="floor"), [9, -5]),
+    "remainder of a huge number": (lambda x: x * 1e17 % 3, [1, 1]),
+    "remainder by infinity": (lambda x: x % math.inf, [1, math.inf]),
+    "digamma at its poles": (lambda x: (-2 * x.abs()).digamma(), [math.nan] * 2),
+}
+
+
+@pytest.fixture(scope="module")
+def values():
+    """The compiled value of each case, which is the gradient in the weight that multiplies it."""
+    weights = {name: X.new_ones(len(value)) for name, (_, value) in CASES.items()}
+
+    def loss(sites):
+        x = sites["x"].detach()
+        return sum((sites[name] * f(x).reshape(-1)).sum() for name, (f, _) in CASES.items())
+
+    sites = weights | {"x": X}
+    compiled = Compiled(record(loss, sites), 1, 10**12, False)
+    gradient = compiled(torch.cat([*sites.values()])[:, None])[1][:, 0]
+    return dict(zip(sites, gradient.split([len(v) for v in sites.values()]), strict=True))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_compiled_value(values, name):
+    assert values[name].tolist() == pytest.approx(CASES[name][1], rel=1e-12, nan_ok=True)

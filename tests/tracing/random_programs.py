@@ -55,6 +55,7 @@ SPECIAL_FUNCTIONS = [
     *_each("{x}.@@({y})", "logaddexp2 copysign fmax fmin"),
     *_each("{x}.detach().@@({y}.detach())", "floor_divide heaviside"),
     *_each("F.@@({x})", "leaky_relu elu selu celu silu mish hardtanh gelu"),
+    *_each("F.@@({x}, 0.5)", "hardshrink softshrink"),
     *_each("torch.special.@@({x})", "erfcx log_ndtr ndtri i0e i1e i1 entr"),
     *_each("{x}.detach().clamp(0.1, 15).@@({y}.abs())", "igamma igammac"),
     *_lines("""

@@ -112,7 +112,7 @@ class TracedGradient:
         try:
             self._replay = Replay(tape)
             agrees = self._agrees(probe)
-        except RuntimeError as error:
+        except (RuntimeError, IndexError) as error:  # `vmap` raises either
             raise Untraceable(f"its trace cannot be mapped over chains ({error})") from None
         if not agrees:
             raise Untraceable(_DIFFERS)

@@ -51,6 +51,7 @@ def _constant_value(value: Argument) -> Argument:
 def _varies(value: Argument) -> bool:
     return any(isinstance(ref, Ref) and ref.constant is None for ref in flattened([value]))
 
+
 def _reads_no_site(args: list[Argument]) -> bool:
     """Whether all the arguments that depend on the sites are empty."""
     refs = (value for value in flattened(args) if isinstance(value, Ref))

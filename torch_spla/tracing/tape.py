@@ -288,6 +288,8 @@ class _Recorder(TorchDispatchMode):
 
 def _shape_varies(name: str, args: list[Argument]) -> bool:
     """Whether an operation tagged `dynamic_output_shape` has a shape that the sites change."""
+    if name == "masked_select":
+        return args[1].constant is None
     if name != "index":
         return True
     return any(i and i.constant is None and i.tensor.dtype == torch.bool for i in args[1])

@@ -51,8 +51,9 @@ ELEMENTWISE = [
     """),
 ]
 SPECIAL_FUNCTIONS = [
-    *_each("{x}.@@()", "frac deg2rad rad2deg signbit digamma erfinv i0 sinc logit"),
-    *_each("{x}.@@({y})", "logaddexp2 copysign fmax fmin"),
+    *_each("{x}.@@()", "frac deg2rad rad2deg digamma erfinv i0 sinc logit"),
+    *_each("{x}.@@({y})", "logaddexp2 fmax fmin"),
+    *_lines("distinct({x}).signbit()    {x}.copysign(distinct({y}))"),  # NaN has any sign
     *_each("{x}.detach().@@({y}.detach())", "floor_divide heaviside"),
     *_each("F.@@({x})", "leaky_relu elu selu celu silu mish hardtanh gelu"),
     *_each("F.@@({x}, 0.5)", "hardshrink softshrink"),

@@ -68,6 +68,9 @@ class _Rounding(TorchDispatchMode):
 def _difference(program, actual, expected):
     """Describe an element of `actual[elements, chains]` that rounding cannot explain, if any."""
     wrong = ~torch.isclose(actual, expected, _RELATIVE, _UNDERFLOW, equal_nan=True)
+    # Where the loss is not finite the sampler rejects the point, and reads no derivative.
+    is_value = _rows(torch.full(v.shape, n.startswith("w_")) for n, v in program.sites.items())
+    wrong &= is_value | (expected.isfinite() | ~is_value).all(0)
     for chain in wrong.any(0).nonzero()[:, 0].tolist():
         got, right, left = actual[:, chain], expected[:, chain], wrong[:, chain]
         for seed in range(_NOISY_RUNS):

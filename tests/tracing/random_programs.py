@@ -87,7 +87,7 @@ REDUCTIONS = [
     *_each("{x}.@@({d})", "softmax log_softmax cumsum cumprod"),
     *_each("{x}.detach().@@", "cumprod(dim={d}) prod() prod({d},{k})"),
     *_each("{x}.@@({d}, keepdim={k})", "nansum var std"),
-    *_each("torch.@@_mean({x}, {d}, correction=0)[{k}]", "var std"),
+    *_each("torch.@@_mean(distinct({x}), {d}, correction=0)[{k}]", "var std"),
     *_each("torch.linalg.vector_norm({x}, @@, {d})", "0 1 2 3 inf -inf"),
     *_each("torch.cdist({x}, {y}, @@)", "1.0 2.0"),
     "{x}.logcumsumexp({d})",

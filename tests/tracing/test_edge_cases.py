@@ -23,6 +23,7 @@ CASES = {
     "scalar scatter_add": (lambda x: x[0].scatter_add(0, FIRST[:1], x[1]), [0.5]),
     "boolean masked_fill": (lambda x: (x > 0).masked_fill(x < 0, 2), [1, 1]),
     "boolean index_add": (lambda x: (x > 0).index_add(0, FIRST, x < 9), [1, 0]),
+    "integer sum": (lambda x: x.sum(dtype=torch.long), [1]),
     "integer fill": (lambda x: x.long().fill_(2.5), [2, 2]),
     "integer pad": (lambda x: F.pad(x.long(), (1, 0), value=1.5), [1, 1, 0]),
     "integer zero has no sign": (lambda x: x / x.long(), [1, -math.inf]),

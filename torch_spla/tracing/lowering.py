@@ -178,7 +178,9 @@ class _Lowering:
         if name == "masked_fill" and not dtype.is_floating_point:
             operands[2] = self._converted(args[2], operands[2], dtype)
         if operation.kwargs.get("dtype") and name in RULES and not dtype.is_floating_point:
-            raise Unsupported  # a reduction that first casts to integers or booleans
+            operands[0] = self._converted(args[0], operands[0], dtype)  # a reduction casts first
+            if dtype == torch.bool:
+                raise Unsupported
         if name.endswith("_pad1d_backward"):
             grad, x, widths = operands
             pad = getattr(torch.ops.aten, name.removesuffix("_backward"))

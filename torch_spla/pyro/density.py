@@ -7,13 +7,17 @@ import torch
 from pyro.distributions.torch_distribution import ExpandedDistribution
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
-from torch.distributions import Distribution, TransformedDistribution, biject_to, constraints
+from torch.distributions import Distribution, TransformedDistribution, constraints
 from torch.distributions.constraints import Constraint
 
 from .messages import SampleSite
+from .priors import log_prior
+from .transforms import bijection
 
 # Key in `site["infer"]` of a latent that the sampler has set. Pyro sees such a site as observed.
 SET_BY_SAMPLER = "_set_by_sampler"
+# Key in `site["infer"]` of the unconstrained value of such a latent, if it has a transform.
+UNCONSTRAINED = "_unconstrained"
 _SIMPLEX_TOLERANCE = 1e-3  # observed proportions are often rounded
 _TRANSFORMED = (dist.TransformedDistribution, TransformedDistribution)
 
@@ -112,12 +116,24 @@ def _placeholder(base: Distribution, value: Tensor) -> Tensor:
     try:
         support = elementwise(support_of(base))
         if not support.is_discrete:
-            transform = biject_to(support)
-            shape = transform.inverse_shape(value.shape[value.dim() - support.event_dim :])
+            transform = bijection(base)
+            event_dim = transform.codomain.event_dim
+            shape = transform.inverse_shape(value.shape[value.dim() - event_dim :])
             return transform(value.new_zeros(shape)).detach().to(value.dtype)
     except NotImplementedError:
         support = None
     return torch.as_tensor(getattr(support, "lower_bound", 0)).to(value)
+
+
+def _from_unconstrained(site: SampleSite) -> Tensor | None:
+    """A latent's `fn.log_prob`, free of the rounding of its value, if `priors.py` has a formula."""
+    base, mask, reinterpreted_dims = unwrap(site)
+    free = site["infer"].get(UNCONSTRAINED)
+    if not isinstance(free, Tensor) or mask is False or (result := log_prior(base, free)) is None:
+        return None
+    if isinstance(mask, Tensor):
+        result = torch.where(mask, result, 0.0)
+    return result.sum(list(range(-reinterpreted_dims, 0))) if reinterpreted_dims else result
 
 
 def log_prob(site: SampleSite, guards: tuple[str, ...] | None = None) -> Tensor:
@@ -132,7 +148,8 @@ def log_prob(site: SampleSite, guards: tuple[str, ...] | None = None) -> Tensor:
         # Masking the result alone would leave 0 * NaN in the gradient.
         is_present = mask.reshape(mask.shape + (1,) * len(base.event_shape))
         value = torch.where(is_present, value, _placeholder(base, value))
-    result = site["fn"].log_prob(value, *site["args"], **site["kwargs"])
+    if (result := _from_unconstrained(site)) is None:
+        result = site["fn"].log_prob(value, *site["args"], **site["kwargs"])
     if guards is not None and mask is not False:
         ok = in_support(base, value)
         for name in guards:

@@ -1,6 +1,7 @@
 """Runs a model at random values of its latents, to discover its sites."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple, cast
 
@@ -9,13 +10,19 @@ from pyro import poutine
 from pyro.poutine import runtime
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Transform, biject_to
+from torch.distributions import Transform
 
 from ..mcmc.chains import Sites
 from ..mcmc.target import REFUSALS
 from .density import bounds, support_of
 from .messages import BoundModel, SampleSite, is_plate
-from .replay import Replay, UnsupportedModel, enumerated_support_error, is_obs_mask_latent
+from .replay import (
+    Replay,
+    UnsupportedModel,
+    enumerated_support_error,
+    is_obs_mask_latent,
+    transform_of,
+)
 
 
 class StartSearch(NamedTuple):
@@ -95,7 +102,7 @@ class Discovery(Replay):
         if fn.has_enumerate_support:
             self.discrete.append(name)
             return None
-        try:
+        with contextlib.suppress(NotImplementedError):  # `transform_of` says why
             if support_of(fn).is_discrete:
                 advice = "sum the site out, or give it a continuous relaxation"
                 if is_obs_mask_latent(site, self.sites):
@@ -104,11 +111,7 @@ class Discovery(Replay):
                     f"the latent site {name!r} is discrete and cannot be enumerated. SPLA needs "
                     f"gradients: {advice}."
                 )
-            transform = biject_to(support_of(fn))
-        except NotImplementedError:
-            raise UnsupportedModel(
-                f"the support of site {name!r} has no unconstrained form"
-            ) from None
+        transform = transform_of(site)
         shape = self._shapes.get(name)
         if shape is not None and any(limit.dim() > len(shape) for limit in bounds(support_of(fn))):
             raise enumerated_support_error(name)
@@ -119,7 +122,9 @@ class Discovery(Replay):
     def _draw(self, site: SampleSite, transform: Transform) -> Tensor:
         shape = self._shapes.get(site["name"], transform.inverse_shape(site["fn"].shape()))
         try:
-            example = site["fn"].sample()
+            with warnings.catch_warnings():  # torch's Wishart gives this for regular draws too
+                warnings.filterwarnings("ignore", "Singular sample detected")
+                example = site["fn"].sample()
         except NotImplementedError:  # an improper prior
             example = torch.empty(())
         else:

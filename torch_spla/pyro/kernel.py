@@ -1,5 +1,6 @@
 """SPLA as a kernel of Pyro's `MCMC`."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
@@ -21,6 +22,7 @@ from ..posterior.result import Posterior, warn_of
 from ..run.driver import Run
 from ..run.options import AUTO, DEFAULT_MAX_STEPS, Options
 from ..run.sampling import SiteTerms, checked_sites, checked_terms, repeat, sample_target
+from .angles import with_centred_angles
 from .model_target import ModelTarget, running_models
 from .workers import Home, Record
 
@@ -142,7 +144,8 @@ class SPLAKernel(MCMCKernel):
                 raise ValueError("potential_fn needs initial_params: pass them to MCMC")
             terms = checked_terms(self._terms, start)
             return Target(self.potential_fn, terms), lambda count: repeat(start, count)
-        target = ModelTarget(self.model, args, kwargs, self._terms, start)
+        build = functools.partial(ModelTarget, self.model, args, kwargs, self._terms, start)
+        target = with_centred_angles(build, seed=0)
         sites = target.sites
         # MCMC constrains the draws with fixed transforms. The kernel must do that itself where a
         # support depends on another latent, and in a worker, whose transforms MCMC never sees.

@@ -17,6 +17,7 @@ from .enumeration import marginal_log_joint
 from .replay import Replay, UnsupportedModel, conditional_site_error
 from .sites import ModelSites
 from .starts import dispersed_starts, find_valid_start, within_priors
+from .transforms import Turn
 from .validation import validation_off
 
 
@@ -85,6 +86,13 @@ class ModelTarget(Target):
                     f"unconstrained sites are {shapes}"
                 )
 
+    def centre_angles(self, centres: Sites) -> None:
+        """Sample and report these angles within pi of their centres. Call it before any run."""
+        turns = {name: Turn(centre) for name, centre in centres.items()}
+        self.sites.transforms |= turns
+        given = self._initial_params
+        self._initial_params = given | {n: turns[n](given[n]) for n in given.keys() & turns.keys()}
+
     def describe(self) -> Info:
         return {"sites": self.sites.handling, "missing_plates": self.sites.missing_plates}
 
@@ -94,7 +102,7 @@ class ModelTarget(Target):
 
     def _log_joint(self, values: Sites, branch: Sites) -> Tensor:
         sites = self.sites
-        with Replay(self._batches.current | values, sites.hidden, branch) as replay:
+        with Replay(self._batches.current | values, sites.hidden, branch, sites.angles) as replay:
             sites.model()
         if missing := (sites.start.keys() | sites.hidden) - replay.sites.keys():
             raise conditional_site_error(min(missing))
@@ -120,7 +128,8 @@ class ModelTarget(Target):
             return {
                 name: x.expand(count, *x.shape).clone() for name, x in self._valid_start.items()
             }
-        x = dispersed_starts(self._valid_start, count, self.evaluate, self._initial_params)
+        centres = {name: turn.centre for name, turn in self.sites.angles.items()}
+        x = dispersed_starts(self._valid_start, count, self.evaluate, self._initial_params, centres)
         narrowed = x | {
             n: within_priors(x[n], self.terms[n]) for n in x.keys() - self._initial_params
         }
@@ -137,7 +146,8 @@ class ModelTarget(Target):
         def constrained(values: Sites) -> Sites:
             with Replay(self._batches.current | values, branch=sites.branches[0]) as replay:
                 sites.model()
-            return {name: replay.sites[name]["value"].detach() for name in sites.transforms}
+            seen = {name: replay.sites[name]["value"].detach() for name in sites.transforms}
+            return seen | {name: turn(seen[name]) for name, turn in sites.angles.items()}
 
         return self.map(constrained, x, self.vectorised)
 

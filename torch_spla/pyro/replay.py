@@ -6,12 +6,12 @@ import pyro.distributions as dist
 import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
-from torch.distributions import biject_to
 from torch.distributions.transforms import IndependentTransform, Transform, identity_transform
 
 from ..mcmc.chains import Sites
-from .density import SET_BY_SAMPLER, log_prob, support_of, unwrap
+from .density import SET_BY_SAMPLER, UNCONSTRAINED, log_prob, unwrap
 from .messages import SampleSite, is_plate
+from .transforms import bijection
 
 Guards = Mapping[str, tuple[str, ...]]  # site name -> the `guards` of `density.log_prob`
 _UNOBSERVED = "_unobserved"
@@ -38,10 +38,24 @@ def enumerated_support_error(name: str) -> UnsupportedModel:
     )
 
 
-def is_identity(transform: Transform) -> bool:
+def transform_of(site: SampleSite) -> Transform:
+    """The map from unconstrained space to the support of a latent."""
+    base = unwrap(site).base
+    try:
+        transform = bijection(base)
+    except NotImplementedError as error:
+        raise UnsupportedModel(
+            f"the support of site {site['name']!r} has no unconstrained form, so its "
+            f"{type(base).__name__} cannot be a prior: {str(error) or 'it declares no support'}"
+        ) from None
+    extra_dims = site["fn"].event_dim - transform.codomain.event_dim
+    return IndependentTransform(transform, extra_dims) if extra_dims > 0 else transform
+
+
+def bare(transform: Transform) -> Transform:
     while isinstance(transform, IndependentTransform):
         transform = transform.base_transform
-    return bool(transform == identity_transform)
+    return transform
 
 
 def is_obs_mask_latent(site: SampleSite, earlier: Container[str]) -> bool:
@@ -59,6 +73,7 @@ class Replay(Messenger):
         values: The unconstrained value of each latent, and the indices of sub-sampled plates.
         hidden: Sites to leave out of the density, because a prox replaces them.
         branch: The values of the sites that are enumerated sequentially.
+        turns: The `Turn` of each angle that is not centred at zero. The model sees [-pi, pi).
 
     Attributes:
         sites: The sample sites of the run, in order.
@@ -67,10 +82,15 @@ class Replay(Messenger):
     """
 
     def __init__(
-        self, values: Sites, hidden: Container[str] = (), branch: Sites | None = None
+        self,
+        values: Sites,
+        hidden: Container[str] = (),
+        branch: Sites | None = None,
+        turns: Mapping[str, Transform] | None = None,
     ) -> None:
         super().__init__()
         self.values, self.hidden, self.branch = values, hidden, branch or {}
+        self.turns = turns or {}
         self.sites: dict[str, SampleSite] = {}
         self.transforms: dict[str, Transform] = {}
         self.log_jacobian: Tensor | float = 0.0
@@ -108,14 +128,15 @@ class Replay(Messenger):
             site["fn"] = site["fn"].expand(shape)
         if (free := self.unconstrained(site)) is None:
             return
-        transform, value = biject_to(support_of(site["fn"])), free
+        transform, value = transform_of(site), free
         jacobian = None
-        if not is_identity(transform):
+        if bare(transform) != identity_transform:
             self.transforms[site["name"]], value = transform, transform(free)
-            jacobian = transform.log_abs_det_jacobian(free, value)
+            jacobian = self.turns.get(site["name"], transform).log_abs_det_jacobian(free, value)
+            site["infer"] = site["infer"] | {UNCONSTRAINED: free}
         if missing is not None:
             # Entries at observed positions have no density. A standard normal keeps them proper.
-            batch = free.shape[: free.dim() - site["fn"].event_dim]
+            batch = value.shape[: value.dim() - site["fn"].event_dim]
             own = 0.0 if jacobian is None else jacobian.reshape(*batch, -1).sum(-1)
             jacobian = torch.where(missing, own, -free.reshape(*batch, -1).square().sum(-1) / 2)
         if jacobian is not None:

@@ -13,6 +13,7 @@ from ..kernels.randomness import seeded
 from ..posterior.result import Posterior, warn_of
 from ..run.options import Options
 from ..run.sampling import sample_target
+from .angles import with_centred_angles
 from .model_target import ModelTarget, running_models
 
 _OPTIONS = frozenset(field.name for field in dataclasses.fields(Options))
@@ -103,7 +104,7 @@ def sample(
     tensors = [value for value in (*args, *kwargs.values()) if isinstance(value, torch.Tensor)]
     device = tensors[0].device if tensors else torch.get_default_device()
     with seeded(seed, device), running_models():
-        target = ModelTarget(model, args, kwargs)
+        target = with_centred_angles(lambda: ModelTarget(model, args, kwargs), seed)
         posterior, _ = sample_target(target, target.starts, options, seed)
     warn_of(posterior.problems())
     return posterior

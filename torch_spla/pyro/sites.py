@@ -21,9 +21,10 @@ from .density import in_support, log_prob, unwrap
 from .discovery import Discovery, discover
 from .enumeration import enumerate_in_parallel, require_plates, sequential_branches
 from .messages import BoundModel, SampleSite, is_plate
-from .replay import Replay, UnsupportedModel, conditional_site_error, enumerated_support_error
+from .replay import Replay, UnsupportedModel, bare, conditional_site_error, enumerated_support_error
 from .supports import Supports
 from .term_factor import TermFactor
+from .transforms import Turn
 
 _MAX_CHECKED_BATCHES = 1024  # of a model that `vmap` cannot map, where each costs one run
 
@@ -53,6 +54,7 @@ class ModelSites:
         start: An unconstrained value of each continuous latent.
         shapes: The shapes of those values.
         transforms: Each constrained latent's map from unconstrained space to its support.
+        angles: The `Turn` of each latent that is an angle.
         dynamic_supports: The latents whose support depends on other latents.
         supports: The checks of supports that each evaluation needs.
         terms: The terms on each latent that are handled by their prox.
@@ -101,6 +103,11 @@ class ModelSites:
                 self._analyse_latent(name)
             elif isinstance(site["fn"], TermFactor):
                 self._analyse_factor(name)
+
+    @property
+    def angles(self) -> dict[str, Turn]:
+        turns = {name: bare(transform) for name, transform in self.transforms.items()}
+        return {name: turn for name, turn in turns.items() if isinstance(turn, Turn)}
 
     def _analyse_plates(self, run: Discovery) -> None:
         self.subsampled: dict[str, Subsampling] = {}

@@ -1,7 +1,7 @@
 """Finds starting points at which a model's potential and its gradient are finite."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -96,11 +96,15 @@ def find_valid_start(
 
 
 def dispersed_starts(
-    valid: Sites, count: int, evaluate: Callable[[Sites], tuple[Tensor, Gradients]], given: Sites
+    valid: Sites,
+    count: int,
+    evaluate: Callable[[Sites], tuple[Tensor, Gradients]],
+    given: Sites,
+    centres: Mapping[str, Tensor | float],
 ) -> Sites:
-    """`count` dispersed valid points that agree with `given`. The fallback is `valid`."""
+    """`count` valid points around `centres` or zero that agree with `given`, or else `valid`."""
     x = {name: value.expand(count, *value.shape).clone() for name, value in valid.items()}
-    origin = {name: torch.zeros_like(value) for name, value in x.items()}
+    origin = {name: torch.zeros_like(value) + centres.get(name, 0.0) for name, value in x.items()}
     fixed = {name: x[name] for name in given}
     is_done = torch.zeros(count, dtype=torch.bool, device=next(iter(x.values())).device)
     for jitter in (None,) * START_SEARCH.independent_tries + START_SEARCH.jitters:

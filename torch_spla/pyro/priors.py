@@ -109,14 +109,13 @@ def _dirichlet(fn: dist.Dirichlet, x: Tensor) -> Tensor:
     return ((a - 1) * log_simplex(x)).sum(-1) + a.sum(-1).lgamma() - a.lgamma().sum(-1)
 
 
-@_density("RelaxedOneHotCategorical", "RelaxedOneHotCategoricalStraightThrough")
+@_density("RelaxedOneHotCategorical")
 def _relaxed_categorical(fn: dist.RelaxedOneHotCategorical, x: Tensor) -> Tensor:
     logs = log_simplex(x)
     return fn.base_dist.log_prob(logs) - logs.sum(-1)
 
 
-@_density("TransformedDistribution", "LogNormal", "LogisticNormal")
-@_density("RelaxedBernoulli", "RelaxedBernoulliStraightThrough")
+@_density("TransformedDistribution", "LogNormal", "LogisticNormal", "RelaxedBernoulli")
 def _transformed(fn: TransformedDistribution, x: Tensor) -> Tensor | None:
     """If the last transform is the support's own, x has the law of what goes into it."""
     last = type(fn.transforms[-1]) if fn.transforms else None

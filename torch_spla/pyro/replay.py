@@ -15,6 +15,11 @@ from .transforms import bijection
 
 Guards = Mapping[str, tuple[str, ...]]  # site name -> the `guards` of `density.log_prob`
 _UNOBSERVED = "_unobserved"
+_WITH_POINT_MASSES = (
+    dist.ZeroInflatedDistribution,
+    dist.RelaxedBernoulliStraightThrough,
+    dist.RelaxedOneHotCategoricalStraightThrough,
+)
 
 
 class UnsupportedModel(Exception):
@@ -41,6 +46,11 @@ def enumerated_support_error(name: str) -> UnsupportedModel:
 def transform_of(site: SampleSite) -> Transform:
     """The map from unconstrained space to the support of a latent."""
     base = unwrap(site).base
+    if isinstance(base, _WITH_POINT_MASSES):
+        raise UnsupportedModel(
+            f"the latent site {site['name']!r} has a {type(base).__name__}, which puts mass on "
+            "single points. Write that choice as a discrete site, which is summed out."
+        )
     try:
         transform = bijection(base)
     except NotImplementedError as error:

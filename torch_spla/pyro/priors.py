@@ -12,7 +12,6 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, TransformedDistribution, transforms
-from torch.nn.functional import logsigmoid
 
 from .transforms import (
     Correlation,
@@ -21,6 +20,7 @@ from .transforms import (
     log_correlation_diagonal,
     log_factor_diagonal,
     log_simplex,
+    logsigmoid,
 )
 
 _Density = Callable[[Any, Tensor], Tensor | None]  # of a distribution and x

@@ -12,11 +12,16 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to, constraints, transforms
 from torch.distributions.constraints import Constraint
-from torch.nn.functional import logsigmoid, pad
+from torch.nn.functional import pad, softplus
 
 Bound = Tensor | float
 _CIRCULAR = (torch.distributions.VonMises, dist.SineBivariateVonMises, dist.SineSkewed)
 _TURN_EDGE = 0.2  # radians over which the window of a `Turn` falls off
+
+
+def logsigmoid(x: Tensor) -> Tensor:
+    """Torch's own has a second output, which makes its gradient warn under `vmap`."""
+    return -softplus(-x, threshold=40)
 
 
 def _log(x: Bound) -> Bound:

@@ -18,7 +18,7 @@ from .trace_check import REFUSALS, Standard, flat
 
 Evaluation = tuple[Tensor, dict[str, Tensor | None]]
 _USUAL_GRADIENTS = 800  # in a run, which decides whether compiling pays
-_OFFSETS = (0.5, 0.03)  # from the start to the test point: far, or else likelier to be valid
+_OFFSETS = (0.03, 0.5)  # from the start to a test point: one likely to be valid, and one far
 _DIFFERS = "its trace differs from it at other points"
 
 
@@ -64,7 +64,7 @@ class TracedGradient:
         self._signature = Signature(tape)
         if batches is not None:
             batches.draw()
-        probe = self._probe_near(self._start)
+        probe = self._probe_near(self._start, _OFFSETS)
         self.compiled: Compiled | None = None
         try:
             if batches is not None:
@@ -89,10 +89,11 @@ class TracedGradient:
         grads = {name: ref and ref.tensor for name, ref in tape.gradients.items()}
         return _Probe(x, tape, flat(tape.loss.tensor, grads, x))
 
-    def _probe_near(self, x: Sites) -> _Probe:
-        """A probe at a random point where the loss is finite, or else at `x` itself."""
-        for offset in _OFFSETS:
-            point = {name: value + offset * torch.randn_like(value) for name, value in x.items()}
+    def _probe_near(self, x: Sites, offsets: tuple[float, ...]) -> _Probe:
+        """A probe at the farthest random point where the loss is finite, or else at `x` itself."""
+        moved = {n: [v + offset * torch.randn_like(v) for offset in offsets] for n, v in x.items()}
+        for index in reversed(range(len(offsets))):
+            point = {name: values[index] for name, values in moved.items()}
             if (probe := self._probe_if_valid(point)) is not None:
                 return probe
         return self._probe(x)
@@ -181,7 +182,7 @@ class BatchedTracedGradient(TracedGradient):
         try:
             self._replay = Replay(tape, is_batched=True)
             del tape  # it holds every intermediate value
-            holds = self._agrees(self._probe_near(x))
+            holds = self._agrees(self._probe_near(x, _OFFSETS[:1]))
         except RuntimeError as error:
             raise Untraceable(f"its trace cannot be replayed ({error})") from None
         if not holds:

@@ -329,7 +329,7 @@ class _EscapeDetector(TorchFunctionMode):
         if name == "cumprod" and len(args) == 2 and not kwargs:
             rows = args[0].unbind(args[1]) if args[0].dim() else ()
             if 0 < len(rows) <= _MAX_UNROLLED_CUMPROD and args[0].is_floating_point():
-                # torch's own gradient searches for zeros, which has no compiled form.
+                # torch's own gradient searches for zeros, which is several times the work.
                 return torch.stack(list(itertools.accumulate(rows, torch.mul)), args[1])
         return function(*args, **(kwargs or {}))
 

@@ -227,7 +227,7 @@ class _Lowering:
     ) -> Addresses | list[Addresses]:
         """Lower one of `AT_VARYING_INDEX`, whose index or mask depends on the sites."""
         position, rule = AT_VARYING_INDEX[name]
-        indices = [ref for ref in flattened([args[position]]) if ref is not None]
+        indices = [ref for ref in flattened([args[position]]) if isinstance(ref, Ref)]
         if any(ref.tensor.dtype in (torch.bool, torch.uint8) for ref in indices):
             if name != "index_put" or len(indices) > 1 or operands[2].size > 1 or args[3]:
                 raise Unsupported

@@ -76,8 +76,9 @@ def _gamma(fn: dist.Gamma, x: Tensor) -> Tensor:
 
 
 @_density("InverseGamma")
-def _inverse_gamma(fn: dist.InverseGamma, x: Tensor) -> Tensor:
-    return _gamma(fn.base_dist, -x) - 2 * x
+def _inverse_gamma(fn: dist.InverseGamma, x: Tensor) -> Tensor | None:
+    inner = log_prior(fn.base_dist, -x)
+    return None if inner is None else inner - 2 * x
 
 
 @_density("Weibull")

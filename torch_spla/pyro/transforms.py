@@ -211,7 +211,7 @@ class CorrelationFactor(transforms.CorrCholeskyTransform):
 class Correlation(CorrelationFactor):
     """L L', for the L of `CorrelationFactor`."""
 
-    codomain = dist.constraints.corr_matrix
+    codomain = dist.constraints.corr_matrix  # type: ignore[assignment]
 
     def _call(self, x: Tensor) -> Tensor:
         factor = super()._call(x)
@@ -338,7 +338,7 @@ def bijection(base: Distribution) -> Transform:
     if (support := base.support) is None:
         raise NotImplementedError
     if type(base).__name__ == "GeneralizedPareto":  # by name, as torch 2.6 lacks it
-        return AboveOrBetween(support.lower_bound, support.upper_bound)
+        return AboveOrBetween(vars(support)["lower_bound"], vars(support)["upper_bound"])
     if support is dist.constraints.sphere:
         raise NotImplementedError("use a ProjectedNormal under ProjectedNormalReparam")
     try:

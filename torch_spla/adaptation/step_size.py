@@ -19,7 +19,7 @@ class StepSizeConstants:
     """Step sizes are in whitened units, where leapfrog on a Gaussian is unstable from 2 on."""
 
     smallest: float = 1e-30
-    largest: float = 1.4
+    largest: float = 1.2  # nearer to 2, a skewed law is slow to reach its wide tail
     largest_in_burn_in: float = 1e3  # the first mass matrices can be far too heavy
     target_acceptances: tuple[float, ...] = (0.82, 0.91, 0.96)  # raised after divergences
     # Replaces the first of those against a wall, where a shorter step cures errors more slowly.

@@ -71,14 +71,19 @@ class Goal:
                 for site in by_name.values()
             ]
         else:
-            inverse_ess = (diagnostics.known(1 / diagnostics.plain_ess(x)) for x in draws.values())
-            sites = [self._of_site(values, values, 1.0, 0.0) for values in inverse_ess]
+            sites = [self._by_autocorrelation(x) for x in draws.values()]
         least_ess = min(site.least_ess for site in sites)
         return max(sites, key=lambda site: site.growth)._replace(least_ess=least_ess)
 
     def _for(self, name: str) -> "Goal":
         times = self.leeway.get(name, 1.0)
         return replace(self, mean_error=times * self.mean_error, sd_error=times * self.sd_error)
+
+    def _by_autocorrelation(self, draws: Tensor) -> Shortfall:
+        """HMC can flip a draw about the mean, so that the squares mix far worse than the draws."""
+        squares = (draws - draws.mean((0, 1))).square()
+        of_mean, of_sd = (diagnostics.known(1 / diagnostics.plain_ess(x)) for x in (draws, squares))
+        return self._of_site(of_mean, of_sd if of_sd.size else of_mean, 1.0, 0.0)
 
     def _by_spread(self, site: Estimates, sums: RunningSums) -> Shortfall:
         variance = site.variance.cpu().numpy().reshape(-1).clip(1e-30)

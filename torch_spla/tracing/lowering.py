@@ -107,7 +107,7 @@ class _Lowering:
     def add(self, operation: Operation) -> None:
         if operation.function.is_view or operation.name in _ALIASES:
             return
-        if operation.function._schema.is_mutable and not operation.name.endswith("_"):
+        if operation.function._schema.is_mutable and not operation.is_in_place:
             raise Unsupported(f"{operation.name} with out=")
         args = _arguments(operation)
         operands = self.read(args)
@@ -133,7 +133,7 @@ class _Lowering:
             self.unsupported.append(operation.name)
         if poison >= _POISON and not operation.results:
             self.failures.append(np.array(poison))
-        if operation.name.endswith("_") and args[0].constant is not None:
+        if operation.is_in_place and args[0].constant is not None:
             self._shadows[args[0].storage] = self._shadow(args[0]).copy()
         for index, ref in enumerate(operation.results):
             self._write(ref, outputs[index] if index < len(outputs) else poison)

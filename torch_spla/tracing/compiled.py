@@ -1,5 +1,6 @@
 """Compiles a tape to machine code, if the run is long enough to repay the compile time."""
 
+import ctypes
 import math
 from typing import NamedTuple
 
@@ -90,15 +91,20 @@ class Compiled:
         # The compiled code reads these arrays by pointer, so they must stay alive.
         self._data = np.concatenate(program.constants), np.concatenate(program.tables)
         self._pointers = [array.ctypes.data for array in self._data]
-        self._size = program.size
+        self._size, self.lanes = program.size, LANES
         self._scratch: dict[int, Tensor] = {}  # one buffer per thread, keyed by its first chain
+
+    def addresses(self, start: int) -> tuple[int, int, int, int]:
+        """Of the function, its constants, its tables, and the scratch of the thread at `start`."""
+        if start not in self._scratch:
+            self._scratch[start] = torch.empty(self._size, LANES, dtype=torch.float64, device="cpu")
+        function = ctypes.cast(self._run, ctypes.c_void_p).value  # type: ignore[arg-type]
+        constants, tables = self._pointers
+        return function or 0, constants, tables, self._scratch[start].data_ptr()
 
     def _run_chains(self, start: int, stop: int, chains: int, x: int, out: int) -> None:
         """Evaluate the chains from `start` to `stop`. `x` and `out` are pointers."""
-        if start not in self._scratch:
-            self._scratch[start] = torch.empty(self._size, LANES, dtype=torch.float64, device="cpu")
-        constants, tables = self._pointers
-        self._run(start, stop, chains, x, out, constants, tables, self._scratch[start].data_ptr())
+        self._run(start, stop, chains, x, out, *self.addresses(start)[1:])
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         x64 = x.double().contiguous()

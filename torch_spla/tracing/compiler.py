@@ -20,6 +20,7 @@ from .formulas import BINARY_FUNCTIONS, UNARY_FUNCTIONS
 # run(start, stop, chains, x, out, constants, tables, scratch); the last five are pointers.
 EntryPoint = Callable[[int, int, int, int, int, int, int, int], None]
 Command = tuple[str, ...]  # the absolute path of a compiler, and its own arguments
+OpenBar = Callable[[], tqdm]
 
 LANES = 4  # chains per SIMD vector; must match prelude.h
 # These follow any flags in `CXX`, and so override them. Fast maths would lose NaNs and infinities.
@@ -36,7 +37,7 @@ _OPTIONAL_FLAGS = (
 _TICK_SECONDS = 0.2
 _MAX_TICKS = 3000  # ten minutes, after which a compiler is taken to hang
 _accepted: dict[Command, Sequence[str]] = {}  # the optional flags that a compiler has not rejected
-_built: dict[tuple[Command, str], EntryPoint] = {}  # keyed by compiler and source code
+_built: dict[tuple[Command, str], Callable[..., None]] = {}  # keyed by compiler and source code
 
 
 class NotCompiled(Exception):
@@ -133,20 +134,28 @@ def _compile(folder: Path, command: Command, tick: Callable[[], object]) -> None
         optional = _accepted[command] = others
 
 
-def build(code: str, open_bar: Callable[[], tqdm]) -> EntryPoint:
-    """Compile and load `code`, and return its function `run`.
+def load(
+    source: str, num_integers: int, num_pointers: int, open_bar: OpenBar
+) -> Callable[..., None]:
+    """Compile and load `source`, and return its function `run` of integers and then pointers.
 
     `open_bar` opens a progress bar. It is not called if the code is already cached.
     """
     command = _command()
-    if (command, code) not in _built:
+    if (command, source) not in _built:
         try:
             with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as tmp, open_bar() as bar:
-                (Path(tmp) / "model.cpp").write_text(_prelude() + code, encoding="utf-8")
+                (Path(tmp) / "model.cpp").write_text(source, encoding="utf-8")
                 _compile(Path(tmp), command, bar.update)
                 function = ctypes.CDLL(str(Path(tmp) / "model.so")).run
         except (OSError, AttributeError) as error:  # the latter if `run` is not exported
             raise NotCompiled(f"the compiled code could not be built or loaded: {error}") from None
-        function.argtypes, function.restype = [ctypes.c_int64] * 3 + [ctypes.c_void_p] * 5, None
-        _built[command, code] = function
-    return _built[command, code]
+        function.argtypes = [ctypes.c_int64] * num_integers + [ctypes.c_void_p] * num_pointers
+        function.restype = None
+        _built[command, source] = function
+    return _built[command, source]
+
+
+def build(code: str, open_bar: OpenBar) -> EntryPoint:
+    """`load` a model's generated code."""
+    return load(_prelude() + code, 3, 5, open_bar)

@@ -115,7 +115,7 @@ class HMCAdapter:
         return self.parameters()
 
     def update(self, state: State, info: HMCInfo) -> HMCParameters:
-        self.step_sizes.update(state, info.trajectory)
+        self.step_sizes.update(state, info)
         self._fit_length()
         self._masses.update(state.x, state.force)
         self._energies.append(state.energy)

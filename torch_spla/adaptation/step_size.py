@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..mcmc.hamiltonian import State
-from ..mcmc.hmc import HMCParameters, Trajectory, leapfrog
+from ..mcmc.hmc import HMCInfo, HMCParameters, leapfrog
 
 
 @dataclass(frozen=True)
@@ -82,10 +82,11 @@ class StepSizeAdapter:
         self._iteration, self._log_total, self._weight = 0, 0.0, 0.0
         return self.step_size
 
-    def update(self, state: State, trajectory: Trajectory) -> Tensor:
+    def update(self, state: State, info: HMCInfo) -> Tensor:
+        """After one transition."""
         rounding = 2 * torch.finfo(state.energy.dtype).eps * state.energy.abs()
-        error = trajectory.energy_error - rounding
-        acceptance = _acceptance(error) * (1 - STEP_SIZE.reversal_cost * trajectory.reversed_share)
+        error = info.energy_error[0] - rounding
+        acceptance = _acceptance(error) * (1 - STEP_SIZE.reversal_cost * info.reversed_share[0])
         if not self.is_shared:
             scaled = (self.step_size * burn_in_factor(error, acceptance)).to(self.step_size.dtype)
             self.step_size = scaled.clamp_(STEP_SIZE.smallest, STEP_SIZE.largest_in_burn_in)
@@ -95,7 +96,7 @@ class StepSizeAdapter:
         if self.is_discontinuous:
             surplus = float(acceptance.mean()) - STEP_SIZE.discontinuous_acceptance
             self.time_scale = min(1, self.time_scale * math.exp(rate * surplus))
-            acceptance, largest = _acceptance(trajectory.gaussian_energy_error), self.gaussian / 2
+            acceptance, largest = _acceptance(info.gaussian_energy_error), self.gaussian / 2
         # Rejections grow as the step size squared, so their root is the natural scale.
         target = STEP_SIZE.target_acceptances[self.times_raised]
         if not self.times_raised:

@@ -22,15 +22,18 @@ class FalseMinimumConstants:
 FALSE_MINIMUM = FalseMinimumConstants()
 
 
+def is_suspect(energy: Tensor, before: Tensor) -> Tensor:
+    """A true descent seldom doubles a negative potential, so it is seldom examined."""
+    return energy < 2 * before.clamp_max(0) - FALSE_MINIMUM.least_fall
+
+
 def is_false_minimum(
     energy_at: Callable[[Tensor], Tensor], x: Tensor, energy: Tensor, before: Tensor
 ) -> Tensor:
     """By chain: whether the fall from `before` to `energy`, at `x`, is rounding error."""
-    # A true descent seldom doubles a negative potential, so it is seldom examined.
-    is_suspect = energy < 2 * before.clamp_max(0) - FALSE_MINIMUM.least_fall
-    if not is_suspect.any():
-        return is_suspect
+    if not (suspects := is_suspect(energy, before)).any():
+        return suspects
     eps = torch.finfo(x.dtype).eps
     nearby = torch.stack([energy_at(x * (1 + count * eps)) for count in FALSE_MINIMUM.nudges])
     noise = (nearby - energy).abs().nan_to_num(0, 0, 0).amax(0)  # a nudge may cross a boundary
-    return is_suspect & (noise > FALSE_MINIMUM.noise_share * (before - energy))
+    return suspects & (noise > FALSE_MINIMUM.noise_share * (before - energy))

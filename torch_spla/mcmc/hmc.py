@@ -9,6 +9,7 @@ the end with probability min(1, exp(-energy error)), on the true potential, is e
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -50,24 +51,56 @@ class Trajectory(NamedTuple):
     gaussian_energy_error: Tensor  # what `energy_error` would be on a Gaussian with these forces
 
 
+class Noise(NamedTuple):
+    """The random numbers of some transitions. The first dimension counts those."""
+
+    step_size: Tensor  # `[count, chains]`, jittered
+    velocity: Tensor  # `[count, elements, chains]`, standard normal in float32
+    threshold: Tensor  # `[count, chains]`: a smaller energy error is accepted
+
+
 class HMCInfo(NamedTuple):
-    """What one transition did. `velocity` and `step_size` are those that it began with."""
+    """What some transitions did. The last two dimensions are `[count, chains]`."""
 
-    trajectory: Trajectory
+    x: Tensor  # after each
+    gradient: Tensor  # of the loss there
+    energy_error: Tensor
+    gaussian_energy_error: Tensor
+    reversed_share: Tensor
+    is_divergent: Tensor
     is_accepted: Tensor
-    velocity: Tensor
-    step_size: Tensor
 
 
-def transition(state: State, parameters: HMCParameters, num_steps: int) -> tuple[State, HMCInfo]:
-    """The HMC kernel: jitter the step size, draw a velocity, integrate, and accept or reject."""
-    jitter = torch.empty_like(parameters.step_size).uniform_(*HMC.step_jitter)
-    step_size = jitter.mul_(parameters.step_size)
-    velocity = parameters.hamiltonian.draw_velocity(state.x)
-    trajectory = leapfrog(parameters.hamiltonian, state, velocity, step_size, num_steps)
-    is_accepted = metropolis(trajectory.energy_error)
-    info = HMCInfo(trajectory, is_accepted, velocity, step_size)
-    return trajectory.end.where(is_accepted, state), info
+def draw_noise(x: Tensor, step_size: Tensor, count: int) -> Noise:
+    jitter = step_size.new_empty(count, len(step_size)).uniform_(*HMC.step_jitter)
+    velocity = torch.randn(count, *x.shape, dtype=torch.float32, device=x.device)
+    return Noise(jitter.mul_(step_size), velocity, torch.empty_like(jitter).exponential_())
+
+
+def transitions(
+    hamiltonian: Hamiltonian, state: State, noise: Noise, lengths: Sequence[int]
+) -> tuple[State, HMCInfo]:
+    """The HMC kernel: for each of `lengths`, integrate a trajectory, and accept or reject it."""
+    records = []
+    for step_size, velocity, threshold, num_steps in zip(*noise, lengths, strict=True):
+        hamiltonian.reflector.tangent_(velocity := velocity.to(state.x.dtype))
+        end, error, is_divergent, share, gaussian_error = leapfrog(
+            hamiltonian, state, velocity, step_size, num_steps
+        )
+        is_accepted, share = error < threshold, share + torch.zeros_like(error)
+        state = end.where(is_accepted, state)
+        records.append(
+            (state.x, state.gradient, error, gaussian_error, share, is_divergent, is_accepted)
+        )
+    fields = zip(*records, strict=True)
+    return state, HMCInfo(
+        *(torch.stack(f, -2) if len(f) > 1 else f[0].unsqueeze(-2) for f in fields)
+    )
+
+
+def has_diverged(energy_error: Tensor, kinetic_gain: Tensor) -> Tensor:
+    """A jump in the potential alone is a rejection, and no divergence."""
+    return ~(kinetic_gain < HMC.divergent_energy) & (energy_error > HMC.divergent_energy)
 
 
 def metropolis(energy_error: Tensor) -> Tensor:
@@ -100,6 +133,6 @@ def leapfrog(
             lambda near: hamiltonian.state_at(near).energy, x, end.energy, start.energy
         )
         error = error.masked_fill(is_false, math.inf)
-    is_divergent = ~(kinetic_gain < HMC.divergent_energy) & (error > HMC.divergent_energy)
+    is_divergent = has_diverged(error, kinetic_gain)
     gaussian_error = ((force - first_force) * (force + first_force)).sum(0) * squared / 8
     return Trajectory(end, error, is_divergent, reversals / num_steps, gaussian_error)

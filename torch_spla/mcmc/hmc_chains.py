@@ -1,7 +1,8 @@
 """A batch of HMC chains in lockstep: their state, and the count of what their transitions did."""
 
+import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -11,8 +12,9 @@ from ..posterior.draws import DrawStore
 from ..posterior.sums import RunningSums
 from . import hmc
 from .chains import Chains, Info, Sites, Spacing, Sums, draws_in
+from .compiled_hmc import CompiledHMC
 from .hamiltonian import Hamiltonian, State
-from .hmc import HMCInfo, HMCParameters
+from .hmc import HMCInfo, HMCParameters, Noise
 from .target import Target
 from .target_chains import FlatChains
 
@@ -25,10 +27,11 @@ _RARE_SHARE, _RARE_COUNT = 1e-3, 2  # divergences tolerated: 0.1%, or two if tha
 class Costs:
     """Rough costs, by which work is divided into calls."""
 
-    trajectory_seconds: float = 1e-4  # in Python
-    step_seconds: float = 3e-5
+    step_seconds: float = 1e-4  # in Python
+    compiled_work_seconds: float = 1.5e-10  # a multiplication of one chain in C++
+    draw_seconds: float = 1e-7  # to transform, store and diagnose one element of one chain
     call_seconds: float = 0.1  # the longest wait for Ctrl-C
-    call_numbers: int = 2**20  # the largest block of draws
+    call_numbers: int = 2**18  # the largest block of draws
 
 
 COSTS = Costs()
@@ -58,6 +61,7 @@ class HMCChains(FlatChains):
             raise NotExact(f"the constraints on {name!r} leave no interior to move in")
         self._adapt: AdaptationStep | None = None
         self._hamiltonian: Hamiltonian | None = None  # under which `state` was evaluated
+        self._compiled: CompiledHMC | None = None
         self._length_phase = 0.0
         self._reset_counts()
 
@@ -68,6 +72,7 @@ class HMCChains(FlatChains):
         self.parameters, self._adapt = parameters, adapt
         if parameters.hamiltonian is not self._hamiltonian:
             self._hamiltonian = parameters.hamiltonian
+            self._compiled = CompiledHMC.for_hamiltonian(parameters.hamiltonian)
             self.place(self.x)
 
     def _reset_counts(self) -> None:
@@ -105,72 +110,104 @@ class HMCChains(FlatChains):
         self._length_phase = (self._length_phase + _GOLDEN_RATIO) % 1
         return max(1, round(self.parameters.mean_steps * (0.5 + self._length_phase)))
 
-    def _transition(self, num_steps: int) -> None:
-        state, info = hmc.transition(self.state, self.parameters, num_steps)
-        if info.trajectory.is_divergent.any():
-            self._count_divergences(info, num_steps)
+    def _lengths(self, spacing: Spacing) -> Iterator[int]:
+        """Of the trajectories of one draw."""
+        if spacing.counts_steps:
+            left = spacing.thin
+            while left:
+                left -= (length := min(self._next_length(), left))
+                yield length
+        else:
+            by_thin = max(1, round(spacing.thin / self.parameters.mean_steps))
+            for _ in range(spacing.transitions or by_thin):
+                yield self._next_length()
+
+    def _transitions_of(self, lengths: Sequence[int]) -> HMCInfo:
+        start, compiled = self.state, self._compiled
+        noise = hmc.draw_noise(start.x, self.parameters.step_size, len(lengths))
+        result = None if compiled is None else compiled.transitions(start, noise, lengths)
+        state, info = result or hmc.transitions(self.parameters.hamiltonian, start, noise, lengths)
+        self._transitions += len(lengths)
+        if info.is_divergent.any():
+            self._count_divergences(info, noise, lengths)
         self._set_state(state)
-        self.steps += num_steps
-        self._transitions += 1
-        self._accepted += info.is_accepted
+        self.steps += sum(lengths)
+        self._accepted += info.is_accepted.sum(0)
         if self._adapt is not None:
             self.parameters = self._adapt(state, info)
+        return info
 
-    def _count_divergences(self, info: HMCInfo, num_steps: int) -> None:
-        index = info.trajectory.is_divergent.nonzero()[:, 0]
-        start = self.state.of_chains(index)
-        self._divergent += len(index)
-        self._divergent_starts += start.x.sum(1)
-        if self.is_keeping and self._divergences_are_rare():
-            velocity, half = info.velocity[:, index], info.step_size[index] / 2
-            again = hmc.leapfrog(self.parameters.hamiltonian, start, velocity, half, 2 * num_steps)
+    def _count_divergences(self, info: HMCInfo, noise: Noise, lengths: Sequence[int]) -> None:
+        # A divergent trajectory is rejected, so its chain is still where it started.
+        self._divergent += int(info.is_divergent.sum())
+        self._divergent_starts += info.x[:, info.is_divergent].sum(1)
+        if not (self.is_keeping and self._divergences_are_rare()):
+            return
+        hamiltonian = self.parameters.hamiltonian
+        for time in info.is_divergent.any(1).nonzero()[:, 0].tolist():
+            chains = info.is_divergent[time]
+            start = hamiltonian.state_at(info.x[:, time, chains].contiguous())
+            velocity = noise.velocity[time][:, chains].to(start.x.dtype).contiguous()
+            half = noise.step_size[time, chains] / 2
+            hamiltonian.reflector.tangent_(velocity)
+            again = hmc.leapfrog(hamiltonian, start, velocity, half, 2 * lengths[time])
             self._divergent_at_half_step += int(again.is_divergent.sum())
 
     def _divergences_are_rare(self) -> bool:
         allowed = max(_RARE_SHARE * self._transitions * self.num_chains, _RARE_COUNT)
         return self.parameters.excuses_rare_divergences and self._divergent <= allowed
 
-    def draw(self, spacing: Spacing, sums: Sums | None) -> None:
-        if spacing.counts_steps:
-            end = self.steps + spacing.thin
-            while self.steps < end:
-                self._transition(min(self._next_length(), end - self.steps))
-        else:
-            by_thin = max(1, round(spacing.thin / self.parameters.mean_steps))
-            for _ in range(spacing.transitions or by_thin):
-                self._transition(self._next_length())
-        if sums is not None:
-            self.add_gradient(sums, self.state.gradient)
+    def _draws(self, count: int, spacing: Spacing) -> tuple[Tensor, Tensor]:
+        """Positions and the loss's gradients, `[elements, count, chains]`."""
+        if count > 1 and self._compiled is not None and self._adapt is None:
+            plans = [list(self._lengths(spacing)) for _ in range(count)]
+            info = self._transitions_of(list(itertools.chain.from_iterable(plans)))
+            if info.x.shape[1] == count:
+                return info.x, info.gradient
+            ends = torch.tensor([len(plan) for plan in plans]).cumsum(0) - 1
+            return info.x[:, ends], info.gradient[:, ends]
+        draws = []
+        for _ in range(count):
+            for length in self._lengths(spacing):
+                self._transitions_of([length])
+            draws.append((self.state.x, self.state.gradient))
+        x, gradient = (torch.stack(part, 1) for part in zip(*draws, strict=True))
+        return x, gradient
+
+    def _seconds_per_step(self) -> float:
+        """A rough cost, known only of a compiled gradient."""
+        if self.potential.compiled is None:
+            return math.inf
+        if self._compiled is None:
+            return self.potential.compiled.seconds + COSTS.step_seconds
+        work = self._compiled.work_beside_model * self.num_chains
+        return self.potential.compiled.seconds + work * COSTS.compiled_work_seconds
 
     def seconds_per_draw(self, thin: int) -> float:
-        """A rough cost, known only of a compiled gradient."""
-        compiled = self.potential.compiled
-        if compiled is None or self.potential.penalties or self.potential.constraints:
+        if self._compiled is None:
             return math.inf
-        return COSTS.trajectory_seconds + thin * (COSTS.step_seconds + compiled.seconds)
+        return thin * self._seconds_per_step() + self.x.numel() * COSTS.draw_seconds
 
     def draws_per_call(self, spacing: Spacing) -> int:
-        if self.potential.compiled is None:
-            return 1
-        seconds = spacing.thin * (COSTS.step_seconds + self.potential.compiled.seconds)
-        by_memory = COSTS.call_numbers // self.state.x.numel()
-        return max(1, min(int(COSTS.call_seconds / seconds), by_memory))
+        by_time = COSTS.call_seconds / (spacing.thin * self._seconds_per_step())
+        each = spacing.transitions or math.ceil(spacing.thin / self.parameters.mean_steps)
+        return max(1, min(int(by_time), COSTS.call_numbers // (each * self.x.numel())))
 
     def advance(
         self, count: int, spacing: Spacing, sums: Sums | None, store: DrawStore | None
     ) -> None:
         """Draws are transformed, summed and stored in a block, as that costs more than a step."""
-        seen, points = 0 if sums is None else draws_in(sums), []
-        for index in range(seen + 1, seen + count + 1):
-            self.draw(spacing, None if index % spacing.bias_check_every else sums)
-            points.append(self.state.x)
+        path, gradients = self._draws(count, spacing)
         if sums is None:
             return
+        every = spacing.bias_check_every
+        for index in range(every - 1 - draws_in(sums) % every, count, every):
+            self.add_gradient(sums, path[:, index], gradients[:, index])
 
         def by_draw(sites: Sites) -> Sites:
             return {name: x.unflatten(0, (count, -1)) for name, x in sites.items()}
 
-        block, reported = self.layout.split(torch.cat(points, 1)), None
+        block, reported = self.layout.split(path.flatten(1)), None
         if store is not None:
             store.add_block(by_draw(reported := self.report(block)), count)
         for name, x in by_draw(self.summed(block, reported)).items():

@@ -84,9 +84,9 @@ class FlatChains(TargetChains):
     def keep_one(self) -> None:
         self.place(self.x[:, :1].contiguous())
 
-    def add_gradient(self, sums: Sums, loss_gradient: Tensor) -> None:
+    def add_gradient(self, sums: Sums, at: Tensor, loss_gradient: Tensor) -> None:
         """For the bias check, which needs the terms' true subgradients and not their forces."""
         grads = self.layout.split(loss_gradient)
-        for stream, (name, x) in enumerate(self.positions().items()):
+        for stream, (name, x) in enumerate(self.layout.split(at).items()):
             key, terms = Key(self.seed, self.steps, stream), self.target.terms[name]
             sums[name].add_gradient(x, potential_gradient(x, grads[name], terms, key))

@@ -92,7 +92,7 @@ class UnadjustedChains(FlatChains):
     def step(self, sums: Sums | None) -> None:
         force = self.potential.sampled_gradient(self.x)
         if sums is not None:
-            self.add_gradient(sums, force)
+            self.add_gradient(sums, self.x, force)
         self.parameters.hamiltonian.add_terms_(force, self.x)
         if self._is_at_draw and self._observe is not None:
             self._observe(self.x.clone(), force)

@@ -2,6 +2,7 @@
 
 import torch
 
+from ..kernels.backend import uses_numba
 from ..kernels.randomness import seeded
 from ..mcmc.chains import Sites
 from ..mcmc.hmc_chains import NotExact
@@ -52,3 +53,10 @@ def wants_hmc(target: Target, x: Sites, options: Options) -> bool:
             except NotImplementedError:
                 raise NotExact(f"{type(term).__name__} on {name!r} has no forward(x)") from None
     return True
+
+
+def may_be_compiled_hmc(x: Sites, options: Options) -> bool:
+    """A guess from the one chain `x`, before the loss has been traced."""
+    is_small = sum(value.numel() for value in x.values()) <= _MAX_SIZE
+    is_default = options.exact is not False and not options.is_tuned_by_hand
+    return is_small and is_default and all(map(uses_numba, x.values()))

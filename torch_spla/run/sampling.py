@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .. import arguments
 from ..kernels.randomness import seeded
+from ..mcmc import compiled_hmc
 from ..mcmc.chains import Sites
 from ..mcmc.hmc_chains import HMCChains, NotExact
 from ..mcmc.langevin import LangevinChains
@@ -19,7 +20,7 @@ from ..mcmc.unadjusted import UnadjustedChains
 from ..posterior.draws import DEFAULT_MAX_BYTES
 from ..posterior.result import Posterior, warn_of
 from ..terms.base import ProxTerm, require_fit, term_list
-from .choice import wants_hmc
+from .choice import may_be_compiled_hmc, wants_hmc
 from .hmc_warmup import HMCWarmup
 from .in_place_warmup import InPlaceWarmup
 from .loop import SamplingLoop
@@ -155,6 +156,8 @@ def sample_target(
 ) -> tuple[Posterior, TargetChains]:
     """The posterior, and the adapted chains where they ended. `starts(n)` begins n chains."""
     first = starts(1)
+    if may_be_compiled_hmc(first, options):
+        compiled_hmc.build_ahead()
     target.prepare_terms(first)
     options.fixed_variances(first)
     target.check_start(first)

@@ -50,6 +50,14 @@ class RoundedTerm:
         """The force, and the value if it is asked for and exists."""
         raise NotImplementedError
 
+    def elementwise(self, shape: torch.Size) -> Tensor | None:
+        """For compiled trajectories, if the term is a sum of strength * |z| + precision * z^2 / 2.
+
+        Returns:
+            `[elements, 4]` in float64: center, one over the half-width, strength and precision.
+        """
+        return None
+
     def curvature(self, x: Tensor) -> Curvature:
         """One matrix for all the chains."""
         raise NotImplementedError

@@ -17,6 +17,11 @@ from .base import (
 )
 
 
+def _table(shape: torch.Size, *columns: Step) -> Tensor:
+    values = (torch.as_tensor(column, dtype=torch.float64).expand(shape) for column in columns)
+    return torch.stack(list(values), -1).reshape(-1, len(columns))
+
+
 class Absolute(RoundedTerm):
     """The sum of strength * |x - center|."""
 
@@ -32,6 +37,9 @@ class Absolute(RoundedTerm):
     def evaluate(self, x: Tensor, with_value: bool) -> tuple[Tensor, Tensor | None]:
         force, value = kernels.slopes(columns(x), self._kinks, with_value)
         return from_columns(force, x), value
+
+    def elementwise(self, shape: torch.Size) -> Tensor:
+        return _table(shape, self._center, 1 / self._widths, self._strength, 0.0)
 
     def curvature(self, x: Tensor) -> Curvature:
         """The weights of iteratively reweighted least squares."""
@@ -51,6 +59,9 @@ class Quadratic(RoundedTerm):
         value = columns(scaled).to(kernels.sum_dtype(x)).square().sum(0) / 2 if with_value else None
         return scaled.mul_(self._root), value
 
+    def elementwise(self, shape: torch.Size) -> Tensor:
+        return _table(shape, self._center, 0.0, 0.0, self._root**2)
+
     def curvature(self, x: Tensor) -> Curvature:
         return diagonal_curvature((x.new_ones(x.shape[1:]) * self._root).square())
 
@@ -65,6 +76,9 @@ class Elastic(RoundedTerm):
         force, value = self._absolute.evaluate(x, with_value)
         other_force, other = self._quadratic.evaluate(x, with_value)
         return force.add_(other_force), None if value is None or other is None else value + other
+
+    def elementwise(self, shape: torch.Size) -> Tensor:
+        return self._absolute.elementwise(shape) + self._quadratic.elementwise(shape)
 
     def curvature(self, x: Tensor) -> Curvature:
         parts = self._absolute.curvature(x), self._quadratic.curvature(x)

@@ -6,6 +6,7 @@ import os
 import random
 import shutil
 import time
+import traceback
 
 import pytest
 import torch
@@ -81,7 +82,11 @@ def test_long_run():
     comparison, count, end = Comparison(), 0, time.monotonic() + SECONDS
     while time.monotonic() < end:
         seed = random.SystemRandom().getrandbits(32)
-        for fault in comparison.faults(programs_of(seed)):
+        try:
+            faults = comparison.faults(programs_of(seed))
+        except Exception:  # a crash must not end the search
+            faults = [traceback.format_exc(-3)]
+        for fault in faults:
             count += 1
             print(f"\nFAULT in programs_of({seed}), {fault}", flush=True)
     print(

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from . import modes
-from .mixing import MIN_DRAWS, Mixing
+from .mixing import MIN_DRAWS, Mixing, from_draws
 from .mixing import plain_ess as plain_ess
 
 MIN_ESS = 100  # the least bulk ESS that a run may end with
@@ -21,6 +21,7 @@ class _Thresholds(NamedTuple):
 
     max_r_hat: float = 1.1  # for all but one element in a thousand
     max_r_hat_of_any: float = 1.25
+    screened_draws: int = 1280  # of all chains, that `mixes_plainly` looks at
     min_tail_ess: int = 50  # below MIN_ESS, as an estimate from 5% of the draws is noisier
     max_average_bias: float = 0.12  # distance of a site's average bias check from 1
     max_bias_spread: float = 0.2  # RMS distance of its elements' bias checks from 1
@@ -72,6 +73,17 @@ def bias_beyond_noise(bias: Tensor, error: Tensor) -> tuple[float, float]:
 def is_biased(bias: Tensor, error: Tensor) -> bool:
     average, spread = bias_beyond_noise(bias, error)
     return not (average <= _LIMITS.max_average_bias and spread <= _LIMITS.max_bias_spread)
+
+
+def mixes_plainly(draws: Tensor) -> bool:
+    """Whether a few evenly spaced draws pass with room to spare, so that all need not be ranked."""
+    chains, length = draws.shape[:2]
+    spacing = length // max(_LIMITS.screened_draws // chains, 40)
+    if spacing < 2:
+        return False
+    r_hat, bulk, tail = from_draws(draws[:, ::spacing])
+    is_level = r_hat < (1 + 2 * _LIMITS.max_r_hat) / 3
+    return bool((is_level & (bulk > 2 * MIN_ESS) & (tail > 2 * _LIMITS.min_tail_ess)).all())
 
 
 def mixing_problems(

@@ -376,10 +376,10 @@ class Posterior:
                 "there are too few draws for an effective sample size (ESS). Run longer."
             )
         for name, site in self._statistics.items():
-            mixed, draws = self._mixing(name, from_means), self._draws[name]
-            unmixed = diagnostics.mixing_problems(
-                name, mixed, draws, is_long and not from_means, exact
-            )
+            draws, unmixed = self._draws[name], []
+            if from_means or not diagnostics.mixes_plainly(draws):
+                mixed, allow_for_few = self._mixing(name, from_means), is_long and not from_means
+                unmixed = diagnostics.mixing_problems(name, mixed, draws, allow_for_few, exact)
             problems += unmixed
             if not exact:
                 problems += diagnostics.bias_problems(

@@ -22,7 +22,7 @@ _FINAL_TRAJECTORIES = 8  # that fit the step size to the last mass matrix
 _MAX_ROUNDING = 0.5  # of the potential, for a sound accept step
 _LEAST_DRAWS = 60  # of each chain, for a split R-hat that means something
 # Draws that take no longer than setting up did are always worth having.
-_CHEAP_SECONDS, _MOST_CHEAP_DRAWS = 0.1, 500
+_CHEAP_SECONDS, _MOST_CHEAP_DRAWS = 0.1, 2000
 _NEVER = 2**30
 
 

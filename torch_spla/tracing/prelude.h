@@ -7,6 +7,7 @@
 typedef double V __attribute__((vector_size(8 * LANES)));
 typedef long long Index;
 typedef decltype(V{} < V{}) Mask;
+typedef unsigned long long Bits __attribute__((vector_size(8 * LANES)));
 
 INLINE V all(double x) { return V{x, x, x, x}; }
 INLINE V truth(Mask holds) { return (V)(holds & (Mask)all(1)); }

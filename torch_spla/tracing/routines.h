@@ -1,6 +1,26 @@
 // Routines on whole arrays. Each paragraph defines one, and may use those above it. A program gets
 // only the paragraphs that it needs. Indices are held as floating-point numbers, like all values.
 
+// out = a x, for an m-by-n matrix of constants with the strides `down` and `across`. Six rows at a
+// time keep their sums in registers, and a band of columns at a time stays in the cache.
+__attribute__((noinline))
+static void matvec(Index m, Index n, const double *a, Index down, Index across, const V *x, V *out) {
+  for (Index first = 0; first < n; first += 128) {
+    Index width = n - first < 128 ? n - first : 128;
+    for (Index i = 0; i < m; i += 6) {
+      Index top = i + 6 > m ? m - 6 : i;  // the last block overlaps the one before
+      const double *p = a + top * down + first * across;
+      V s0 = all(0), s1 = s0, s2 = s0, s3 = s0, s4 = s0, s5 = s0;
+      for (const V *v = x + first, *end = v + width; v < end; v++, p += across) {
+        s0 += p[0] * *v, s1 += p[down] * *v, s2 += p[2 * down] * *v;
+        s3 += p[3 * down] * *v, s4 += p[4 * down] * *v, s5 += p[5 * down] * *v;
+      }
+      V sums[] = {s0, s1, s2, s3, s4, s5};
+      for (Index k = i; k < top + 6; k++) out[k] = first ? out[k] + sums[k - top] : sums[k - top];
+    }
+  }
+}
+
 // Lower Cholesky factors of n-by-n matrices. Gives NaN if a matrix is not positive definite.
 static void cholesky(int batch, int n, const V *a, V *low) {
   for (; batch--; a += n * n, low += n * n)

@@ -12,6 +12,8 @@ from .program import Access, Instruction, Program
 
 _IDENTITIES = {"sum": "all(0)", "prod": "all(1)", "max": "all(-INF)", "min": "all(INF)"}
 _LONG_LOOP = 32  # iterations from which an instruction is delayed so that it can be fused
+_HOT_LOOP = 256  # iterations from which faster code repays its compile time
+_MATVEC_ROWS = 6  # the block of `matvec` in routines.h
 _STAGE = 2**20  # spacing of the positions of long loops; short loops take the positions between
 # In the generated code, c holds the constants, t the lookup tables and s the values.
 _ENTRY = """
@@ -48,6 +50,23 @@ def live_instructions(program: Program) -> list[Instruction]:
     return [instruction for instruction in program.instructions if instruction in live]
 
 
+def _matvec(instruction: Instruction) -> str | None:
+    """A call of `matvec`, if the instruction is a large constant matrix times a vector."""
+    shape, write = instruction.shape or (), instruction.write
+    if (instruction.formula, instruction.reduce, len(shape)) != ("{0}*{1}", "sum", 2):
+        return None
+    x, a = sorted(instruction.reads, key=lambda read: read.is_constant)
+    if x.is_constant or not a.is_constant or any(access.is_table for access in (x, a, write)):
+        return None
+    if sorted(write.strides) != [0, 1] or x.strides != write.strides[::-1]:
+        return None
+    row = write.strides.index(1)
+    if shape[row] < _MATVEC_ROWS or math.prod(shape) < _HOT_LOOP:
+        return None
+    matrix = f"{shape[row]},{shape[1 - row]},c+{a.offset},{a.strides[row]},{a.strides[1 - row]}"
+    return f"matvec({matrix},s+{x.offset},s+{write.offset});"
+
+
 def _can_share_loop(source: Instruction, reader: Instruction, read: Access) -> bool:
     """Whether each iteration of the reader needs only the same iteration of the source."""
     same_loop = source.shape == reader.shape and source.shape is not None
@@ -67,7 +86,7 @@ def _fuse(instructions: list[Instruction]) -> dict[Instruction, _Loop]:
                 earliest = max(earliest, loops[source].position + needs_later_loop)
         candidates = by_shape[shape]
         index = bisect.bisect_left(candidates, earliest, key=lambda loop: loop.position)
-        if shape is None:
+        if shape is None or _matvec(instruction):
             loop = _Loop(earliest)
         elif math.prod(shape) >= _LONG_LOOP:
             if index == len(candidates):
@@ -99,6 +118,8 @@ def _loop_text(loop: _Loop, loops: dict[Instruction, _Loop], stored: set[Instruc
     first = loop.members[0]
     if first.shape is None:
         return first.formula.format(*(f"s+{a.offset}" for a in (*first.reads, first.write))) + ";"
+    if call := _matvec(first):
+        return call
     before, opening, body, closing = [], [], [], []
     for member in loop.members:
         operands = [
@@ -119,7 +140,10 @@ def _loop_text(loop: _Loop, loops: dict[Instruction, _Loop], stored: set[Instruc
             body.append(f"{place}=v_{how}({place},{value});")
     heads = [f"for(Index i{d}=0;i{d}<{size};i{d}++)" for d, size in enumerate(first.shape)]
     lines = [*before, *heads[:-1], "{", *opening, *heads[-1:], "{", *body, "}", *closing, "}"]
-    return "\n".join(lines)
+    text = "\n".join(lines)
+    if math.prod(first.shape) >= _HOT_LOOP:
+        text = re.sub(r"v_(softplus|sigmoid)\(", r"inline_\1(", text)
+    return text
 
 
 @functools.cache
@@ -127,7 +151,7 @@ def _routines() -> dict[str, str]:
     """The paragraphs of the headers of routines, keyed by the function that each defines."""
     headers = (Path(__file__).parent / name for name in ("special_functions.h", "routines.h"))
     paragraphs = "\n".join(path.read_text(encoding="utf-8") for path in headers).split("\n\n")
-    found = (re.search(r"^static \w+ (\w+)\(", text, re.MULTILINE) for text in paragraphs)
+    found = (re.search(r"^(?:static|INLINE) \w+ (\w+)\(", text, re.MULTILINE) for text in paragraphs)
     return {match[1]: match.string for match in found if match}
 
 

@@ -1,6 +1,40 @@
 // Elementwise functions beyond the C library's. Each paragraph defines one, and may use those above
 // it. A program gets only the paragraphs that it needs. DLMF is NIST's library of formulas.
 
+// exp(-|x|) = 2^k exp(r), with a Chebyshev fit for |r| <= log(2) / 2. Gives 0 below 1e-307.
+INLINE V decay(V x) {
+  V a = v_abs(x), shifted = 6755399441055744.0 - a * 1.4426950408889634;
+  V k = shifted - 6755399441055744.0;  // adding 1.5 * 2^52 has rounded it, into the lowest bits
+  V r = (k * -0.6931471803691238 - a) - k * 1.9082149292705877e-10, r2 = r * r, r4 = r2 * r2;
+  V p0 = 1.0 + r * 0.5000000000000006;
+  V p1 = 0.1666666666666667 + r * 0.041666666666573086;
+  V p2 = 0.008333333333326136 + r * 0.0013888888932508548;
+  V p3 = 0.00019841269874815834 + r * 2.4801504321690158e-05;
+  V p4 = 2.7557255406285044e-06 + r * 2.7626367775723217e-07;
+  V p = (p0 + r2 * p1) + r4 * (p2 + r2 * p3) + r4 * r4 * (p4 + r2 * 2.5105214474751413e-08);
+  V power = (V)(((Bits)shifted << 52) + (Bits)all(1));
+  return (V)((Mask)(power + power * r * p) & ~(a > 707));
+}
+
+// log(1 + x) for x in [0, 1], as 2 atanh(x / (2 + x)), with a Chebyshev fit.
+INLINE V small_log1p(V x) {
+  V s = x / (2 + x), z = s * s, z2 = z * z, z4 = z2 * z2;
+  V p0 = 2.0 + z * 0.6666666666668257;
+  V p1 = 0.399999999952876 + z * 0.2857142911165716;
+  V p2 = 0.22222190861346283 + z * 0.1818285980047391;
+  V p3 = 0.15363676248891633 + z * 0.13591305485579894;
+  V p4 = 0.09880789048764786 + z * 0.17780763826113302;
+  return s * ((p0 + z2 * p1) + z4 * (p2 + z2 * p3) + z4 * z4 * p4);
+}
+
+// For long loops. Once this and the next are inlined, they share one exponential.
+INLINE V inline_softplus(V x) { return (V)((Mask)x & (x > 0)) + small_log1p(decay(x)); }
+
+INLINE V inline_sigmoid(V x) {
+  V e = decay(x);
+  return (x > 0 ? all(1) : e) / (1 + e);
+}
+
 static V v_copysign(V a, V b) { EACH(__builtin_copysign(a[l], b[l])) }
 
 // Python's a // b, which is not floor(a / b) where that quotient rounds up to an integer.

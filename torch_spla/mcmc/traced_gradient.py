@@ -131,7 +131,8 @@ class TracedGradient:
         standard = Standard(probe.tape, x | self._indices(), is_wide)
         sharpest = torch.float64 if _stays_wide(probe.tape) else torch.float32
         if self.compiled is not None:
-            value, gradient = self.compiled(self.layout.join({n: x[n][None] for n in x}).double())
+            point = self.layout.join({n: x[n][None] for n in x}).double()
+            value, gradient = self.compiled.in_float64(point)
             return standard.admits(torch.cat([value, gradient[:, 0]]), sharpest)
         if not standard.admits(self._replayed(self._replay, x), dtype, probe.result):
             return False

@@ -14,6 +14,7 @@ from ..progress import is_watched
 from . import compiler, source
 from .compiler import LANES, NotCompiled
 from .lowering import lower
+from .program import NUM_OPTIONS, Instruction
 from .rules import Unsupported
 from .tape import Tape
 
@@ -37,12 +38,32 @@ class _CostModel(NamedTuple):
     max_operations: int = 50_000
 
 
-_COSTS = _CostModel()
+class _Float32Limits(NamedTuple):
+    """When a Bernoulli likelihood may take its softplus and sigmoid from float32."""
+
+    term_error: float = 2e-7  # a bound for one row
+    max_loss_error: float = 0.02  # if all rows erred that much, the same way; they mostly cancel
+
+
+_COSTS, _FLOAT32 = _CostModel(), _Float32Limits()
 _PROGRESS_DELAY_SECONDS = 0.5
+
+
+def _iterations(instructions: list[Instruction]) -> int:
+    return sum(math.prod(step.shape or (4, step.size)) for step in instructions)
+
+
+def _is_float32(tape: Tape) -> bool:
+    """Whether the model itself computes its sites and its cross-entropies in float32."""
+    refs = [tape.inputs[name] for name in tape.gradients]
+    refs += [op.results[0] for op in tape.operations if op.name.startswith("binary_cross_entropy")]
+    return all(ref.tensor.dtype == torch.float32 for ref in refs)
 
 
 class Compiled:
     """Maps `x[elements, chains]` to the loss and its gradient, computing in float64.
+
+    The exception is the softplus and sigmoid of a float32 model's long Bernoulli likelihood.
 
     Args:
         tape: A tape of one chain.
@@ -51,6 +72,7 @@ class Compiled:
         progress: Whether to show a progress line during a slow build.
 
     Attributes:
+        lanes: The number of chains that the code evaluates at once.
         work: The loop iterations of one chain's evaluation.
         seconds: The estimated time of one call.
 
@@ -68,11 +90,11 @@ class Compiled:
         except Unsupported as operation:
             raise NotCompiled(f"the operation {operation} has no compiled form") from None
         instructions = source.live_instructions(program)
-        self.work = sum(math.prod(step.shape or (4, step.size)) for step in instructions)
+        self.work = _iterations(instructions)
         self.seconds = num_chains * self.work * _COSTS.compiled_per_element
         replay_per_chain = (
             elements * _COSTS.replay_per_element
-            + max(self.work - elements, 0) * _COSTS.replay_per_multiply_add
+            + max(_iterations(program.instructions) - elements, 0) * _COSTS.replay_per_multiply_add
         )
         replay = len(tape.operations) * _COSTS.replay_per_operation + num_chains * replay_per_chain
         replay += _COSTS.replay_per_call
@@ -93,6 +115,25 @@ class Compiled:
         self._pointers = [array.ctypes.data for array in self._data]
         self._size, self.lanes = program.size, LANES
         self._scratch: dict[int, Tensor] = {}  # one buffer per thread, keyed by its first chain
+        if program.has_cross_entropy and _is_float32(tape):
+            sites = [tape.inputs[name].tensor.detach().reshape(-1) for name in tape.gradients]
+            self._narrow_if_harmless(torch.cat(sites)[:, None])
+
+    def _narrow_if_harmless(self, x: Tensor) -> None:
+        """Use float32 for logistic functions, unless its worst error would show in the loss."""
+        options = self._data[0][:NUM_OPTIONS]
+        options[:] = True, 0.0
+        loss = self(x)[0]
+        options[:] = True, _FLOAT32.term_error
+        options[:] = bool((self(x)[0] - loss).abs() <= _FLOAT32.max_loss_error), 0.0
+
+    def in_float64(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """A call with no float32 in it, which can be checked to many more digits."""
+        is_narrow, self._data[0][0] = self._data[0][0], False
+        try:
+            return self(x)
+        finally:
+            self._data[0][0] = is_narrow
 
     def addresses(self, start: int) -> tuple[int, int, int, int]:
         """Of the function, its constants, its tables, and the scratch of the thread at `start`."""

@@ -93,6 +93,7 @@ FORMULAS = {
     "igamma": "v_incomplete_gamma({0},{1},false)",
     "igammac": "v_incomplete_gamma({0},{1},true)",
 }
+CROSS_ENTROPY = "v_softplus({0})-{0}*{1}"  # of logits and labels
 # Cheaper formulas for `pow` with these constant exponents.
 POWERS: dict[float, str] = {
     0: "all(1)",

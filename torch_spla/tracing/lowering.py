@@ -12,6 +12,7 @@ from .formulas import FORMULAS
 from .program import Addresses, Program
 from .rules import RULES, ZERO, Unsupported, apply
 from .rules.indexing import AT_VARYING_INDEX, fill_where
+from .simplifier import Simplifier
 from .tape import Argument, Operation, Ref, Tape, flattened
 
 # Operations that only move elements, so torch can run them on the addresses themselves. Each maps
@@ -303,14 +304,14 @@ def _arity(name: str) -> int:
     return max(index + 1 for index in range(4) if f"{{{index}}}" in FORMULAS[name])
 
 
-def lower(tape: Tape) -> Program:
+def lower(tape: Tape) -> Simplifier:
     """The program of a tape. Its last instruction outputs the gradient and then the loss.
 
     Raises:
         Unsupported: If those depend on an operation with no compiled form, which it names.
     """
     sizes = [ref.tensor.numel() for ref in tape.inputs.values()]
-    program = Program(sum(sizes))
+    program = Simplifier(sum(sizes))
     lowering = _Lowering(program, tape, np.split(program.inputs, np.cumsum(sizes)[:-1]))
     for operation in tape.operations:
         lowering.add(operation)

@@ -14,6 +14,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 FIRST_CONSTANT = -(2**40)
+NUM_OPTIONS = 2  # the first constants, which `Compiled` sets for `logistic` in routines.h
 Addresses: TypeAlias = np.ndarray
 Reduction = Literal["sum", "prod", "max", "min"]
 
@@ -85,9 +86,11 @@ class Program:
         self.inputs = np.arange(1, 1 + num_inputs)
         self.size = 1 + num_inputs
         self.instructions: list[Instruction] = []
-        self.constants: list[np.ndarray] = [np.zeros(1)]
-        self.tables: list[np.ndarray] = [np.zeros(1, np.int64)]
-        self._num_constants = self._table_size = 1
+        self.constants: list[np.ndarray] = [np.zeros(NUM_OPTIONS)]
+        self.tables: list[np.ndarray] = [np.zeros(1, np.int32)]
+        self._num_constants, self._table_size = NUM_OPTIONS, 1
+        self._constant_starts = [0]
+        self._results: dict[tuple[object, ...], Addresses] = {}  # of each distinct loop so far
         self._starts: list[int] = []
 
     def constant(self, values: np.ndarray) -> Addresses:
@@ -96,8 +99,15 @@ class Program:
         kept = values[:1] if is_uniform else values
         first = FIRST_CONSTANT + self._num_constants
         self.constants.append(kept.astype(np.float64))
+        self._constant_starts.append(self._num_constants)
         self._num_constants += len(kept)
         return np.full(len(values), first) if is_uniform else np.arange(first, first + len(values))
+
+    def values(self, addresses: Addresses) -> np.ndarray:
+        """The constants at these addresses."""
+        indices, starts = addresses - FIRST_CONSTANT, self._constant_starts
+        low, high = (bisect.bisect_right(starts, end) for end in (indices.min(), indices.max()))
+        return np.concatenate(self.constants[low - 1 : high])[indices - starts[low - 1]]
 
     def _allocate(self, shape: tuple[int, ...]) -> Addresses:
         size = math.prod(shape)
@@ -125,12 +135,12 @@ class Program:
         dense = [math.prod(loop.shape[d + 1 :]) * (size > 1) for d, size in enumerate(loop.shape)]
         flat = loop.reshape(-1)
         strides = tuple(flat.item(step) - first for step in dense)
-        grids = np.ix_(
-            *(np.arange(n) * stride for n, stride in zip(loop.shape, strides, strict=True))
-        )
-        if (sum(grids, first) == loop).all():
+        expected = np.asarray(first)
+        for size, stride in zip(loop.shape, strides, strict=True):
+            expected = expected[..., None] + np.arange(size) * stride
+        if (expected == loop).all():
             return Access(first - base, strides, False, first < 0)
-        self.tables.append(flat - base)
+        self.tables.append((flat - base).astype(np.int32))
         self._table_size += len(flat)
         return Access(self._table_size - len(flat), tuple(dense), True, first < 0)
 
@@ -168,13 +178,26 @@ class Program:
             Instruction(sizes, formula, accesses, written, out.size, reduce, sources, out.item(0))
         )
 
+    def _result(
+        self,
+        formula: str,
+        reads: list[Addresses],
+        shape: tuple[int, ...],
+        kept: tuple[int, ...],
+        reduce: Reduction | None,
+    ) -> Addresses:
+        """The result, of shape `kept`, of a loop. The same loop is built only once."""
+        key = (formula, shape, kept, reduce, *((read.shape, read.tobytes()) for read in reads))
+        if (out := self._results.get(key)) is None:
+            out = self._results[key] = self._allocate(kept)
+            self._loop(formula, reads, shape, out, out, reduce)
+        return out.copy()
+
     def map(self, formula: str, *operands: Addresses) -> Addresses:
         """Apply the formula elementwise. Dimensions that all operands broadcast keep size 1."""
         reads = [self._readable(operand) for operand in operands]
         shape = reads[0].shape if len(reads) == 1 else np.broadcast(*reads).shape
-        out = self._allocate(shape)
-        self._loop(formula, reads, shape, out, out)
-        return out
+        return self._result(formula, reads, shape, shape, None)
 
     def reduce(
         self, how: Reduction, formula: str, dims: tuple[int, ...], *operands: Addresses
@@ -186,9 +209,8 @@ class Program:
         reads = [self._readable(operand) for operand in operands]
         varying = np.broadcast(*reads).shape
         shape = tuple(full[d] if d in dims else size for d, size in enumerate(varying))
-        out = self._allocate(tuple(1 if d in dims else size for d, size in enumerate(shape)))
-        self._loop(formula, reads, shape, out, out, how if out.shape != shape else None)
-        return out
+        kept = tuple(1 if d in dims else size for d, size in enumerate(shape))
+        return self._result(formula, reads, shape, kept, how if kept != shape else None)
 
     def scatter_add(self, size: int, positions: np.ndarray, values: Addresses) -> Addresses:
         """Add each of `values` at its position in a vector of `size` zeros."""
@@ -198,9 +220,13 @@ class Program:
         return out
 
     def call(self, statement: str, shape: tuple[int, ...], *operands: Addresses) -> Addresses:
-        """Call a routine on contiguous copies of the operands. Its last argument is the result."""
+        """Call a routine on the operands, made contiguous. Its last argument is the result."""
         copies = []
         for operand in operands:
+            first = operand.item(0)
+            if first > 0 and (operand.ravel() == np.arange(first, first + operand.size)).all():
+                copies.append(operand)
+                continue
             reads = [self._readable(operand)]
             copies.append(self._allocate(operand.shape))
             self._loop("{0}", reads, operand.shape, copies[-1], copies[-1])

@@ -21,6 +21,39 @@ static void matvec(Index m, Index n, const double *a, Index down, Index across, 
   }
 }
 
+// `logistic`, with float32 only for the parts below log 2. So the error is absolute, under 2e-7.
+static void narrow_logistic(Index n, double bias, const V *x, V *out) {
+  Pair decays[32];
+  for (Index next = 0; next < n; next += 64) {
+    Index first = next + 64 > n ? n - 64 : next;  // the last block overlaps the one before
+    for (Index i = 0; i < 32; i++)
+      decays[i] = pair_decay(__builtin_convertvector(((const Two *)(x + first))[i], Pair));
+    for (Index i = 0, row = first; i < 32; i++, row += 2) {
+      Pair e = decays[i], s = e / (2 + e), z = s * s, tail = e / (1 + e);
+      Pair p = (0.400245952f + z * 0.279651577f) + z * z * 0.281577784f;
+      p = s * ((2 + z * 0.666663216f) + z * z * p);
+      auto finish = [&](Index at, Index l) __attribute__((always_inline)) {
+        V a = x[at], log = widened(p, l), small = widened(tail, l);
+        out[at] = (V)((Mask)a & (a > 0)) + log + bias;
+        out[n + at] = a > 0 ? 1 - small : small;
+      };
+      finish(row, 0), finish(row + 1, 1);
+    }
+  }
+}
+
+// The softplus of n >= 64 values, then their sigmoid. Two short loops overlap their iterations
+// better than one long one. `bias` lets a caller measure what float32's error does to the loss.
+static void logistic(Index n, bool is_narrow, double bias, const V *x, V *out) {
+  if (is_narrow) return narrow_logistic(n, bias, x, out);
+  for (Index i = 0; i < n; i++) out[n + i] = decay(x[i]);
+  for (Index i = 0; i < n; i++) {
+    V a = x[i], e = out[n + i];
+    out[i] = (V)((Mask)a & (a > 0)) + small_log1p(e);
+    out[n + i] = (a > 0 ? all(1) : e) / (1 + e);
+  }
+}
+
 // Lower Cholesky factors of n-by-n matrices. Gives NaN if a matrix is not positive definite.
 static void cholesky(int batch, int n, const V *a, V *low) {
   for (; batch--; a += n * n, low += n * n)

@@ -12,13 +12,13 @@ from .program import Access, Instruction, Program
 
 _IDENTITIES = {"sum": "all(0)", "prod": "all(1)", "max": "all(-INF)", "min": "all(INF)"}
 _LONG_LOOP = 32  # iterations from which an instruction is delayed so that it can be fused
-_HOT_LOOP = 256  # iterations from which faster code repays its compile time
+_LARGE_MATRIX = 256  # entries from which `matvec` repays its compile time
 _MATVEC_ROWS = 6  # the block of `matvec` in routines.h
 _STAGE = 2**20  # spacing of the positions of long loops; short loops take the positions between
 # In the generated code, c holds the constants, t the lookup tables and s the values.
 _ENTRY = """
 extern "C" void run(Index start, Index stop, Index chains, const double *x, double *out,
-                    const double *__restrict c, const Index *__restrict t, V *__restrict s) {
+                    const double *__restrict c, const int *__restrict t, V *__restrict s) {
 for (Index chain = start; chain < stop; chain += LANES) {
 int lanes = stop - chain < LANES ? stop - chain : LANES;
 auto give = [&](int size, const V *values) {
@@ -61,7 +61,7 @@ def _matvec(instruction: Instruction) -> str | None:
     if sorted(write.strides) != [0, 1] or x.strides != write.strides[::-1]:
         return None
     row = write.strides.index(1)
-    if shape[row] < _MATVEC_ROWS or math.prod(shape) < _HOT_LOOP:
+    if shape[row] < _MATVEC_ROWS or math.prod(shape) < _LARGE_MATRIX:
         return None
     matrix = f"{shape[row]},{shape[1 - row]},c+{a.offset},{a.strides[row]},{a.strides[1 - row]}"
     return f"matvec({matrix},s+{x.offset},s+{write.offset});"
@@ -140,10 +140,7 @@ def _loop_text(loop: _Loop, loops: dict[Instruction, _Loop], stored: set[Instruc
             body.append(f"{place}=v_{how}({place},{value});")
     heads = [f"for(Index i{d}=0;i{d}<{size};i{d}++)" for d, size in enumerate(first.shape)]
     lines = [*before, *heads[:-1], "{", *opening, *heads[-1:], "{", *body, "}", *closing, "}"]
-    text = "\n".join(lines)
-    if math.prod(first.shape) >= _HOT_LOOP:
-        text = re.sub(r"v_(softplus|sigmoid)\(", r"inline_\1(", text)
-    return text
+    return "\n".join(lines)
 
 
 @functools.cache

@@ -27,12 +27,28 @@ INLINE V small_log1p(V x) {
   return s * ((p0 + z2 * p1) + z4 * (p2 + z2 * p3) + z4 * z4 * p4);
 }
 
-// For long loops. Once this and the next are inlined, they share one exponential.
-INLINE V inline_softplus(V x) { return (V)((Mask)x & (x > 0)) + small_log1p(decay(x)); }
+// `decay` for two vectors in float32, which fill one register. Gives 0 below 2e-38.
+typedef double Two __attribute__((vector_size(16 * LANES), aligned(8 * LANES), may_alias));
+typedef float Pair __attribute__((vector_size(8 * LANES)));
+typedef unsigned PairBits __attribute__((vector_size(8 * LANES)));
+INLINE Pair pair_decay(Pair x) {
+  Pair a = (Pair)((PairBits)x & 0x7fffffff), shifted = 12582912.f - a * 1.44269504f;
+  Pair k = shifted - 12582912.f, r = (k * -0.693359375f - a) + k * 2.12194440e-4f, r2 = r * r;
+  Pair p = (1 + r * 0.5f) + r2 * (0.166665052f + r * 0.0416664649f);
+  p += r2 * r2 * (0.00836915396f + r * 0.00139336479f);
+  Pair power = (Pair)(((PairBits)shifted << 23) + 0x3f800000);
+  return (Pair)((PairBits)(power + power * (r * p)) & ~(PairBits)(a > 87));
+}
 
-INLINE V inline_sigmoid(V x) {
-  V e = decay(x);
-  return (x > 0 ? all(1) : e) / (1 + e);
+// The first or the second vector of a pair.
+INLINE V widened(Pair x, int second) {
+#ifdef __AVX2__
+  typedef float Half __attribute__((vector_size(4 * LANES)));
+  Half half = second ? __builtin_ia32_vextractf128_ps256(x, 1) : Half{x[0], x[1], x[2], x[3]};
+  return __builtin_convertvector(half, V);
+#else
+  EACH(x[second * LANES + l])
+#endif
 }
 
 static V v_copysign(V a, V b) { EACH(__builtin_copysign(a[l], b[l])) }

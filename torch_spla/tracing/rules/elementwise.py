@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..formulas import POWERS
+from ..formulas import CROSS_ENTROPY, POWERS
 from ..program import Addresses, Program, compact
 from .registry import Operand, Unsupported, apply, rule
 
@@ -19,7 +19,7 @@ def _cross_entropy(p: Program, x: Addresses, y: Addresses, *options: object) -> 
     weight, pos_weight, reduction = options
     if weight is not None or pos_weight is not None or reduction != 0:
         raise Unsupported
-    return p.map("v_softplus({0})-{0}*{1}", x, y)
+    return p.map(CROSS_ENTROPY, x, y)
 
 
 @rule("pow")

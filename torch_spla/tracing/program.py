@@ -7,6 +7,7 @@ are passed to the compiled code as data, so that the code can be reused with new
 """
 
 import bisect
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
@@ -79,6 +80,7 @@ class Program:
         size: The number of addresses in use, not counting constants.
         instructions: The instructions, in an order in which they can run.
         constants: Arrays whose concatenation holds the constants.
+        settings: The place among the constants of each input that has no gradient.
         tables: Arrays whose concatenation holds the addresses of accesses that are not strided.
     """
 
@@ -89,9 +91,17 @@ class Program:
         self.constants: list[np.ndarray] = [np.zeros(NUM_OPTIONS)]
         self.tables: list[np.ndarray] = [np.zeros(1, np.int32)]
         self._num_constants, self._table_size = NUM_OPTIONS, 1
-        self._constant_starts = [0]
         self._results: dict[tuple[object, ...], Addresses] = {}  # of each distinct loop so far
         self._starts: list[int] = []
+        self.settings: dict[str, slice] = {}
+
+    def setting(self, name: str, values: np.ndarray) -> Addresses:
+        """Store constants that may be overwritten later, so each has an address of its own."""
+        first = self._num_constants
+        self.constants.append(values.astype(np.float64))
+        self._num_constants += len(values)
+        self.settings[name] = slice(first, self._num_constants)
+        return FIRST_CONSTANT + np.arange(first, self._num_constants)
 
     def constant(self, values: np.ndarray) -> Addresses:
         """Store a flat array of constants. If they are all equal, they share one address."""
@@ -99,13 +109,18 @@ class Program:
         kept = values[:1] if is_uniform else values
         first = FIRST_CONSTANT + self._num_constants
         self.constants.append(kept.astype(np.float64))
-        self._constant_starts.append(self._num_constants)
         self._num_constants += len(kept)
         return np.full(len(values), first) if is_uniform else np.arange(first, first + len(values))
 
+    def is_fixed(self, addresses: Addresses) -> bool:
+        """Whether these are all constants that stay as they are. Settings precede those."""
+        first = FIRST_CONSTANT + max((place.stop for place in self.settings.values()), default=0)
+        return bool(addresses.item(0) < 0 and first <= addresses.min() and addresses.max() < 0)
+
     def values(self, addresses: Addresses) -> np.ndarray:
         """The constants at these addresses."""
-        indices, starts = addresses - FIRST_CONSTANT, self._constant_starts
+        indices = addresses - FIRST_CONSTANT
+        starts = list(itertools.accumulate(map(len, self.constants), initial=0))
         low, high = (bisect.bisect_right(starts, end) for end in (indices.min(), indices.max()))
         return np.concatenate(self.constants[low - 1 : high])[indices - starts[low - 1]]
 

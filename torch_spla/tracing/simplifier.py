@@ -119,7 +119,9 @@ class Simplifier(Program):
         return scale, core, number if shift is None else self._scalar("+", shift, number)
 
     def _scaled(self, x: Addresses, scale: Operand) -> Addresses:
-        return apply(self, "{0}*{1}", x, scale if isinstance(scale, float) else np.reshape(scale, ()))
+        return apply(
+            self, "{0}*{1}", x, scale if isinstance(scale, float) else np.reshape(scale, ())
+        )
 
     def reduce(
         self, how: Reduction, formula: str, dims: tuple[int, ...], *operands: Addresses
@@ -155,7 +157,9 @@ class Simplifier(Program):
                 return np.broadcast_to(sums, size).reshape(kept)
         return super().reduce("sum", "{0}", dims, x)
 
-    def _as_matvec(self, dims: tuple[int, ...], *operands: Addresses) -> tuple[Addresses, Addresses] | None:
+    def _as_matvec(
+        self, dims: tuple[int, ...], *operands: Addresses
+    ) -> tuple[Addresses, Addresses] | None:
         """`matrix[columns, rows]` and `vector[columns]`, if a sum of products has that form."""
         shape = np.broadcast(*operands).shape
         columns = math.prod(shape[d] for d in dims)
@@ -264,4 +268,6 @@ class Simplifier(Program):
 def _weighted(term: Term, weights: np.ndarray | float) -> Term:
     if isinstance(term, Columns):
         return term._replace(data=term.data * weights)
-    return term._replace(weights=np.asarray(weights) * (1 if term.weights is None else term.weights))
+    return term._replace(
+        weights=np.asarray(weights) * (1 if term.weights is None else term.weights)
+    )

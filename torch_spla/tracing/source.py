@@ -148,7 +148,9 @@ def _routines() -> dict[str, str]:
     """The paragraphs of the headers of routines, keyed by the function that each defines."""
     headers = (Path(__file__).parent / name for name in ("special_functions.h", "routines.h"))
     paragraphs = "\n".join(path.read_text(encoding="utf-8") for path in headers).split("\n\n")
-    found = (re.search(r"^(?:static|INLINE) \w+ (\w+)\(", text, re.MULTILINE) for text in paragraphs)
+    found = (
+        re.search(r"^(?:static|INLINE) \w+ (\w+)\(", text, re.MULTILINE) for text in paragraphs
+    )
     return {match[1]: match.string for match in found if match}
 
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from tests.tracing.against_autograd import Comparison
 from tests.tracing.random_programs import TEMPLATES, random_program
-from torch_spla.tracing import lowering
+from torch_spla.tracing import linear_models, lowering, simplifier
 from torch_spla.tracing.formulas import FORMULAS
 from torch_spla.tracing.rules import RULES
 from torch_spla.tracing.tape import Untraceable, record
@@ -75,6 +75,13 @@ def test_random_programs_match_autograd_and_are_seldom_refused():
 
     check()
     assert comparison.refusals.total() < 0.15 * comparison.programs, comparison.refusals
+
+
+def test_random_programs_match_autograd_when_short_sums_are_simplified_too(monkeypatch):
+    monkeypatch.setattr(simplifier, "_LONG", 2)
+    monkeypatch.setattr(linear_models, "MIN_SAVING", 0)
+    faults = Comparison().faults(programs_of(0))
+    assert not faults, "\n\n".join(faults)
 
 
 @pytest.mark.skipif(not SECONDS, reason="TORCH_SPLA_FUZZ_SECONDS is not set")

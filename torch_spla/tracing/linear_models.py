@@ -100,6 +100,21 @@ class Summary:
         between = self._product(_group_sums(self._groups, len(self._counts), data), self._means)
         return self._program.map("{0}+{1}", within, between)
 
+    def dot(self, terms: list[Term]) -> Addresses | None:
+        """The inner product with the sum of `terms`, if it is cheap."""
+        parts = []
+        for term in terms:
+            size, part = term.coefficients.size, None
+            if isinstance(term, Effects) and term.weights is None:
+                part = self.scattered(size, term.groups)
+            elif isinstance(term, Columns) and np.isfinite(term.data).all():
+                part = self.times(term.data)
+            if part is None:
+                return None
+            parts.append(np.broadcast_to(part, size))
+        coefficients = np.concatenate([term.coefficients for term in terms])
+        return self._program.reduce("sum", "{0}*{1}", (0,), np.concatenate(parts), coefficients)
+
     def scattered(self, size: int, positions: np.ndarray) -> Addresses | None:
         """The sum at each of `size` positions, unless that is no cheaper than a pass over rows."""
         num_groups = 0

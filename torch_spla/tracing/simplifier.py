@@ -14,7 +14,7 @@ from .formulas import CROSS_ENTROPY
 from .linear_models import MIN_SAVING, Columns, Effects, Summary, Term, summarise
 from .program import Addresses, Program, Reduction, compact
 from .rules import apply
-from .rules.registry import Operand
+from .rules.registry import Operand, numbers
 
 _LONG = 32  # elements from which a sum is simplified
 _LONG_LOGISTIC = 128  # elements from which softplus and sigmoid come from one routine
@@ -60,6 +60,10 @@ class Simplifier(Program):
                 both = self._logistic(super().map("-{0}", x) if "-" in call[2] else x, formula)
                 rest = formula.replace(call[0], f"{{{len(operands)}}}")
                 return self.map(rest, *operands, both[int(call[1] == "sigmoid")])
+        if formula == "{0}/{1}" and operands[1].size >= _LONG and self.is_fixed(operands[1]):
+            divisors = self.values(compact(operands[1]))
+            if (abs(divisors) > np.finfo(float).tiny).all():
+                return self.map("{0}*{1}", operands[0], numbers(self, 1 / divisors))
         out = super().map(formula, *operands)
         if out.size >= _LONG and (
             match := _ARITHMETIC.fullmatch("{0}*all(-1)" if formula == "-{0}" else formula)
@@ -182,14 +186,25 @@ class Simplifier(Program):
             summary = self._summary(vector)
             if summary is not None and np.isfinite(data := self.values(matrix.T)).all():
                 total = np.broadcast_to(summary.times(data), len(data)).reshape(kept)
-        elif math.prod(kept) == 1 and np.array_equal(a, b) and (summary := self._summary(a)):
-            total = summary.squares().reshape(kept)
+        elif math.prod(kept) == 1 and a.shape == b.shape:
+            total = self._inner_product(a, b)
+            total = None if total is None else total.reshape(kept)
         if total is None:
             total = super().reduce("sum", "{0}*{1}", dims, a, b)
             if matvec is not None and total.shape == kept and total.size >= _LONG:
                 matrix, vector = (part.copy() for part in matvec)
                 self._origins[total.item(0)] = _Origin("@", matrix, vector, total.copy())
         return self._scaled(total, self._scalar("*", first, second))
+
+    def _inner_product(self, a: Addresses, b: Addresses) -> Addresses | None:
+        """The sum of `a * b`, if both are linear in a few values."""
+        if np.array_equal(a, b):
+            return None if (summary := self._summary(a)) is None else summary.squares()
+        for first, second in ((a, b), (b, a)):
+            if self._origin(first) is not None and (terms := self._terms(second, 0)):
+                if (summary := self._summary(first)) is not None:
+                    return summary.dot(terms)
+        return None
 
     def scatter_add(self, size: int, positions: np.ndarray, values: Addresses) -> Addresses:
         if positions.size < _LONG or values.shape != positions.shape:

@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+NUTPIE ?= .venv-nutpie
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 COMPILERS ?= g++ clang++
@@ -7,7 +8,7 @@ COMPILED_TESTS := tests/tracing \
 	tests/pyro/test_models.py::test_constrained_sites_with_a_support_that_moves \
 	tests/pyro/test_log_likelihood.py::test_loo_is_exact_leave_one_out_and_ranks_models
 
-.PHONY: demo test test-slow test-compilers clang triton lint paper benchmarks
+.PHONY: demo test test-slow test-compilers clang triton lint paper benchmarks nutpie
 
 demo: $(VENV)/.installed
 	$(BIN)/torch-spla
@@ -43,8 +44,16 @@ paper: $(VENV)/.installed
 	$(BIN)/python examples/laplace_toy.py
 	$(BIN)/python examples/paper_trend_filtering.py $(GRAPH)
 
-benchmarks: $(VENV)/.installed-benchmarks
-	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)") $(FLAGS)
+benchmarks: $(VENV)/.installed-benchmarks $(if $(DATA),nutpie)
+	$(BIN)/python -m benchmarks --nutpie "$(NUTPIE)" $(if $(DATA),--data "$(DATA)") $(FLAGS)
+
+# An environment of its own, since PyMC pins another Numba.
+nutpie: $(NUTPIE)/.installed
+
+$(NUTPIE)/.installed: benchmarks/nutpie-requirements.txt
+	$(PYTHON) -m venv $(NUTPIE)
+	$(NUTPIE)/bin/python -m pip install --quiet --requirement $<
+	touch $@
 
 $(VENV)/.installed: setup.cfg constraints.txt
 	$(PYTHON) -m venv $(VENV)

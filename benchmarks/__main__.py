@@ -14,6 +14,8 @@ SECTIONS = (
     "graph_models",
     "costs",
     "pyro_models",
+    "small_models",
+    "hierarchies",
     "composite",
     "networks",
     "optimizer_step",
@@ -42,6 +44,9 @@ def main():
     parser.add_argument("--data", type=Path, help="third-party data: see docs/benchmarks.md")
     parser.add_argument("--graph", type=Path, help="an edge list for the scale benchmark")
     parser.add_argument("--release", type=Path, help="a clone of release 0.1, to run beside")
+    parser.add_argument(
+        "--nutpie", type=Path, default=ROOT / ".venv-nutpie", help="nutpie's environment"
+    )
     parser.add_argument("--models", nargs="+", metavar="NAME", help="only these problems")
     parser.add_argument("--strongest", action="store_true", help="skip the slow graph peers")
     parser.add_argument("--patience", type=float, default=1, help="multiplies the peers' caps")

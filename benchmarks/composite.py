@@ -9,7 +9,8 @@ import sys
 
 from . import composite_problems as problems
 from .problems import ROOT
-from .report import duration, figure, table, worst
+from .report import chosen, duration, figure, table, worst
+from .worker import ONE_THREAD
 
 CAP_SECONDS, CAP_RATIO = 300, 60
 MORE_ROWS = 10
@@ -24,10 +25,6 @@ HEADER = [
     "its errors",
     "ratio",
 ]
-# PJRT_NPROC is the size of XLA's pool of threads.
-ONE_THREAD = dict.fromkeys(
-    ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "PJRT_NPROC"), "1"
-) | {"XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false", "JAX_PLATFORMS": "cpu"}
 
 
 def _in_a_process(side, *arguments):
@@ -100,12 +97,11 @@ def _growth(base, settings):
 
 def run(options, **settings):
     """`settings` go to our sampler, for a short trial. The benchmark itself gives none."""
-    if unknown := [name for name in options.models or () if name not in problems.NAMES]:
-        raise SystemExit(f"--models: {unknown[0]} is not one of {', '.join(problems.NAMES)}")
+    names = chosen(options.models, problems.NAMES)
     folder = str(options.data.resolve()) if options.data else None
     rows, ratios, growth, skipped = [], {}, [], []
     print(table(HEADER, []), flush=True)
-    for name in dict.fromkeys(options.models or problems.NAMES):
+    for name in names:
         if files := problems.missing(name, folder):
             skipped.append(f"Skipped {name}, which needs {' and '.join(files)} in `--data`.")
             continue

@@ -66,8 +66,15 @@ def election88(data):
 
 
 MODELS = {"radon": radon, "irt": irt, "lsat": lsat, "election88": election88}
+# The sites whose scale is sampled. lsat has none: its scale multiplies theta in the likelihood.
+EFFECTS = {
+    "radon": ("a",),
+    "irt": ("theta", "log_a", "b"),
+    "lsat": (),
+    "election88": ELECTION_GROUPS,
+}
 # The sites in the order of the reference's rows. It has the logs of irt's scales.
-_ROWS = {
+SITES = {
     "radon": ("a", "mu", "b", "sigma_a", "sigma_y"),
     "irt": ("theta", "log_a", "b", "mu_b", "sigma_theta", "sigma_a", "sigma_b"),
     "lsat": ("alpha", "theta", "beta"),
@@ -113,7 +120,7 @@ def judge(name, draws, folder):
     """The largest errors of a mean and of an sd, in reference sds, and whether the run is right."""
     reference = pd.read_csv(Path(folder) / "posteriordb" / name / "reference.csv")
     columns = []
-    for site in _ROWS[name]:
+    for site in SITES[name]:
         values = draws[site].flatten(0, 1).double()
         values = values.log() if name == "irt" and site.startswith("sigma") else values
         columns.append(values.reshape(len(values), -1))

@@ -26,21 +26,23 @@ def plain(model, data, seed):
 
 
 class _Chain:
-    """A run's three stages, for `jit`. They pass on the state and the kept draws."""
+    """A run's three stages, for `jit`. They pass on the state, the kept draws and divergences."""
 
-    def __init__(self, model, dense, warmup):
-        self.kernel, self.warmup = NUTS(model, dense_mass=dense), warmup
+    def __init__(self, model, dense, warmup, draws=DRAWS):
+        self.kernel, self.warmup, self.draws = NUTS(model, dense_mass=dense), warmup, draws
 
     def start(self, data, key):
         state = self.kernel.init(key, self.warmup, model_args=(data,), model_kwargs={})
-        return state, {name: jnp.zeros((DRAWS, *jnp.shape(z))) for name, z in state.z.items()}
+        kept = {name: jnp.zeros((self.draws, *jnp.shape(z))) for name, z in state.z.items()}
+        return state, kept, jnp.zeros((), int)
 
     def advance(self, data, carry, first, last):
         def step(i, carry):
-            state, kept = carry
+            state, kept, divergences = carry
             state = self.kernel.sample(state, (data,), {})
             row = jnp.maximum(i - self.warmup, 0)
-            return state, {name: kept[name].at[row].set(z) for name, z in state.z.items()}
+            kept = {name: kept[name].at[row].set(z) for name, z in state.z.items()}
+            return state, kept, divergences + (state.diverging & (i >= self.warmup))
 
         return jax.lax.fori_loop(first, last, step, carry)
 
@@ -48,19 +50,26 @@ class _Chain:
         return jax.vmap(self.kernel.postprocess_fn((data,), {}))(carry[1])
 
 
-def compiled(model, data, dense):
-    """A function from a seed to draws. The start, warm-up and sampling are one program."""
-    chain = _Chain(model, dense, WARMUP)
+def compiled(model, data, dense, warmup=WARMUP, draws=DRAWS):
+    """A function from a seed to draws and the number of divergences among them.
+
+    The start, warm-up and sampling are one program.
+    """
+    chain = _Chain(model, dense, warmup, draws)
 
     def whole(key, steps):
-        return chain.finish(data, chain.advance(data, chain.start(data, key), 0, steps))
+        carry = chain.advance(data, chain.start(data, key), 0, steps)
+        return chain.finish(data, carry), carry[2]
 
     program = jax.jit(whole).lower(jax.random.key(0), 1).compile()
     # The length is an argument, so that a run of one step can absorb the first call's set-up.
     jax.block_until_ready(program(jax.random.key(0), 1))
-    return lambda seed: _one_chain(
-        jax.block_until_ready(program(jax.random.key(seed), WARMUP + DRAWS))
-    )
+
+    def run(seed):
+        samples, divergences = jax.block_until_ready(program(jax.random.key(seed), warmup + draws))
+        return _one_chain(samples), int(divergences)
+
+    return run
 
 
 def capped(model, data, dense, warmup):

@@ -12,6 +12,13 @@ from torch_spla import SamplingWarning
 SEEDS = (1, 2, 3)
 
 
+def chosen(names, known):
+    """The problems that `--models` names, or all of them."""
+    if unknown := [name for name in names or () if name not in known]:
+        raise SystemExit(f"--models: {unknown[0]} is not one of {', '.join(known)}")
+    return list(dict.fromkeys(names or known))
+
+
 def timed(function, *args, clock=time.perf_counter, **kwargs):
     """The seconds of one call, and its result."""
     gc.collect()  # or one side would pay for the other's garbage

@@ -1,0 +1,123 @@
+"""How far the step-size bias of many elements moves a scale that they share.
+
+If each of J effects has a variance that is too large by 1%, their scale moves by about
+0.01 sqrt(J) sds, and no element's own bias check shows it. This file predicts the move by linear
+response. Stretch each element about its mean by the excess of its bias check, and see how the mean
+force changes. The posterior covariance times that change is the shift of the mean.
+
+A shared scale is any element that an equal stretch of all elements moves far. So it needs no name
+or site of its own, and a quadratic loss has none.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..mcmc.chains import SiteEstimates
+from ..mcmc.mass_matrix import MassMatrix
+from ..mcmc.potential import Potential
+from .curvature import held_randomness
+
+
+@dataclass(frozen=True)
+class SharedScaleConstants:
+    """Shifts are in posterior sds of the scale."""
+
+    least_size: int = 100  # elements; the bias of fewer cannot add up to much
+    least_gain: float = 4.0  # the shift of a shared scale if every variance doubled
+    most_scales: int = 16  # that are watched: those of the largest gain
+    stretch: float = 0.1  # of the central difference
+    least_chains: int = 4  # whose own mean is a usable centre
+    noise_probes: int = 8
+    standard_errors: float = 3.0  # by which a shift must differ from 0
+    largest_shift: float = 0.08
+    # What a shorter step aims for. Among kinks the true shift can be twice the predicted one.
+    aimed_shift: float = 0.02
+
+
+SHARED_SCALES = SharedScaleConstants()
+
+
+class Shift(NamedTuple):
+    row: int
+    sds: float
+    is_hot: bool  # the effects are too wide. Chains that have not mixed make them look too narrow.
+
+
+class _Response:
+    """The shift of every element's mean, as a linear function of the variances' relative errors."""
+
+    def __init__(
+        self, potential: Potential, mass_matrix: MassMatrix, x: Tensor, estimates: SiteEstimates
+    ) -> None:
+        self._potential, self._mass_matrix, self._x = potential, mass_matrix, x
+        sites, chains = [estimates[name] for name in potential.layout.rows], x.shape[1]
+
+        def column(parts: list[Tensor]) -> Tensor:
+            return torch.cat([part.to(x).reshape(-1, 1) for part in parts])
+
+        self.excess = (column([site.virial for site in sites]) - 1).nan_to_num(0).clamp(-1, 1)
+        if chains >= SHARED_SCALES.least_chains:  # about their own mean, linear forces cancel
+            self._offsets = (x - x.mean(1, keepdim=True)) * (chains / (chains - 1))
+        else:
+            self._offsets = x - column([site.mean for site in sites])
+        # The inverse mass matrix stands for the covariance, with each row scaled to the draws'.
+        sds = column([site.variance for site in sites]).sqrt()
+        self._to_sds = sds[:, 0] / mass_matrix.marginal_variances()
+
+    def __call__(self, excess: Tensor | float) -> Tensor:
+        potential, mass_matrix, x = self._potential, self._mass_matrix, self._x
+        seed, gradients = 0, []
+        move = self._offsets * (excess * SHARED_SCALES.stretch / 2)  # an sd has half the excess
+        for moved in (x - move, x + move):
+            inside = potential.constraints.pull_inside(x, moved) if potential.constraints else moved
+            try:
+                with held_randomness(potential, seed, x.device):
+                    gradients.append(potential.sampled_gradient(inside).clone())
+            except (ValueError, torch.linalg.LinAlgError):  # outside the loss's domain
+                return torch.zeros_like(self._to_sds)
+        change = (gradients[0] - gradients[1]).nan_to_num_(0, 0, 0).mean(1, keepdim=True)
+        shift = mass_matrix.colour(mass_matrix.whiten_force(change))[:, 0]
+        return (shift * self._to_sds / (2 * SHARED_SCALES.stretch)).nan_to_num_(0, 0, 0)
+
+
+class SharedScales:
+    """Finds the shared scales at the chains `x`, with two gradients. False if there are none."""
+
+    def __init__(
+        self, potential: Potential, mass_matrix: MassMatrix, x: Tensor, estimates: SiteEstimates
+    ) -> None:
+        self._potential, self._mass_matrix = potential, mass_matrix
+        gains = x.new_zeros(0)
+        if potential.target.loss is not None and len(x) >= SHARED_SCALES.least_size:
+            gains = _Response(potential, mass_matrix, x, estimates)(1.0)
+        largest, rows = gains.abs().topk(min(SHARED_SCALES.most_scales, len(gains)))
+        self.rows = rows[largest > SHARED_SCALES.least_gain]
+        self._gains = gains[self.rows]
+
+    def __bool__(self) -> bool:
+        return len(self.rows) > 0
+
+    def shift(self, x: Tensor, estimates: SiteEstimates) -> Shift | None:
+        """The largest shift of a scale that matters and is beyond its noise, if there is one."""
+        if not self:
+            return None
+        response = _Response(self._potential, self._mass_matrix, x, estimates)
+        shifts = response(response.excess)[self.rows]
+        if shifts.abs().max() <= SHARED_SCALES.largest_shift:
+            return None
+        # With random signs, the excesses keep their noise and lose what they have in common.
+        probes = [
+            response(response.excess * torch.randn_like(response.excess).sign())[self.rows]
+            for _ in range(SHARED_SCALES.noise_probes)
+        ]
+        noise = torch.stack(probes).square().mean(0).sqrt()
+        least = (SHARED_SCALES.standard_errors * noise).clamp_min(SHARED_SCALES.largest_shift)
+        sizes = shifts.abs() * (shifts.abs() > least)
+        worst = int(sizes.argmax())
+        if not sizes[worst]:
+            return None
+        is_hot = bool(shifts[worst] * self._gains[worst] > 0)
+        return Shift(int(self.rows[worst]), float(sizes[worst]), is_hot)

@@ -30,11 +30,15 @@ class SharedScaleConstants:
     most_scales: int = 16  # that are watched: those of the largest gain
     stretch: float = 0.1  # of the central difference
     least_chains: int = 4  # whose own mean is a usable centre
-    noise_probes: int = 8
-    standard_errors: float = 3.0  # by which a shift must differ from 0
-    largest_shift: float = 0.08
-    # What a shorter step aims for. Among kinks the true shift can be twice the predicted one.
+    noise_probes: int = 16
+    standard_errors: float = 4.0  # by which a shift must differ from 0
+    # Predicted shifts. They are low because among kinks the true one can be three times as large.
     aimed_shift: float = 0.02
+    largest_shift: float = 0.04  # above which the step is shortened
+    reported_shift: float = 0.08
+    cuts: tuple[float, float] = (1 / 64, 1 / 2)  # the range of one factor on `lr`
+    cuts_before_hmc: int = 2  # a short step is several times faster than the accept step
+    longer_run: int = 4  # a scale mixes more slowly than its effects, and its shift is noisy
 
 
 SHARED_SCALES = SharedScaleConstants()
@@ -44,6 +48,12 @@ class Shift(NamedTuple):
     row: int
     sds: float
     is_hot: bool  # the effects are too wide. Chains that have not mixed make them look too narrow.
+
+    @property
+    def cut(self) -> float:
+        """The factor on `lr` that should remove it. The bias is about proportional to `lr`."""
+        least, most = SHARED_SCALES.cuts
+        return min(max(SHARED_SCALES.aimed_shift / self.sds, least), most)
 
 
 class _Response:
@@ -69,12 +79,12 @@ class _Response:
 
     def __call__(self, excess: Tensor | float) -> Tensor:
         potential, mass_matrix, x = self._potential, self._mass_matrix, self._x
-        seed, gradients = 0, []
+        gradients = []
         move = self._offsets * (excess * SHARED_SCALES.stretch / 2)  # an sd has half the excess
         for moved in (x - move, x + move):
             inside = potential.constraints.pull_inside(x, moved) if potential.constraints else moved
             try:
-                with held_randomness(potential, seed, x.device):
+                with held_randomness(potential, 0, x.device):
                     gradients.append(potential.sampled_gradient(inside).clone())
             except (ValueError, torch.linalg.LinAlgError):  # outside the loss's domain
                 return torch.zeros_like(self._to_sds)

@@ -9,11 +9,15 @@ from ..mcmc.hmc_chains import NotExact
 from ..mcmc.target import Target
 from ..terms.base import ChainTerm, ProxTerm
 from ..terms.stream import Stream
-from .options import Options
+from .options import Options, is_auto
 
 # The step that is still accepted shrinks as size^(-1/4), and as size^(-1/3) among kinks. Beyond
 # these sizes it is several times shorter than an unadjusted chain's.
 _MAX_SIZE, MAX_NONSMOOTH_SIZE = 8192, 1024
+
+
+class NeedsAcceptStep(Exception):
+    """Shorter steps have not removed the bias of an unadjusted run, and HMC may take over."""
 
 
 def _is_random(term: ProxTerm, x: torch.Tensor) -> bool:
@@ -41,6 +45,22 @@ def wants_hmc(target: Target, x: Sites, options: Options) -> bool:
         is_large = sum(sizes.values()) > _MAX_SIZE or nonsmooth > MAX_NONSMOOTH_SIZE
         if is_large or options.is_tuned_by_hand:
             return False
+    _require_fixed_potential(target, x)
+    return True
+
+
+def may_switch_to_hmc(target: Target, x: Sites, options: Options) -> bool:
+    """Whether an unadjusted run, of which `x` is one chain, may hand over to HMC."""
+    if not is_auto(options.exact) or options.is_tuned_by_hand:
+        return False
+    try:
+        _require_fixed_potential(target, x)
+    except NotExact:
+        return False
+    return True
+
+
+def _require_fixed_potential(target: Target, x: Sites) -> None:
     if (randomness := target.randomness_in_loss(x)) is not None:
         raise NotExact(randomness)
     for name, terms in target.terms.items():
@@ -52,7 +72,6 @@ def wants_hmc(target: Target, x: Sites, options: Options) -> bool:
                 term(x[name][0])
             except NotImplementedError:
                 raise NotExact(f"{type(term).__name__} on {name!r} has no forward(x)") from None
-    return True
 
 
 def may_be_compiled_hmc(x: Sites, options: Options) -> bool:

@@ -45,6 +45,14 @@ def coarse_potential(size: float) -> str:
     )
 
 
+def shifted_scale(element: str, sds: float) -> str:
+    return (
+        f"the step size biases {element}, by roughly {sds:.2g} sd: many elements depend on it, as "
+        "on a shared scale, and their small biases add up. Raise max_steps, so that the run can "
+        "shorten its step, or use exact=True. If you gave lr, use a smaller one."
+    )
+
+
 def _listed(elements: Sequence[str]) -> str:
     more = len(elements) - _MOST_LISTED
     return ", ".join(elements[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")

@@ -2,18 +2,23 @@
 
 import torch
 
-from ..adaptation.unadjusted import UnadjustedAdapter, is_biased
+from ..adaptation.shared_scales import SHARED_SCALES, SharedScales, Shift
+from ..adaptation.unadjusted import UNADJUSTED, UnadjustedAdapter, is_biased
 from ..mcmc.chains import SiteEstimates, Spacing
 from ..mcmc.gradient_check import mismatched_sites
 from ..mcmc.unadjusted import UnadjustedChains
+from . import problems
+from .choice import NeedsAcceptStep, may_switch_to_hmc
 from .driver import Run
 from .options import Options
-from .stopping import Shortfall
+from .stopping import Goal, Shortfall
 from .target_warmup import TargetWarmup
+from .warmup import DrawPlan
 
 MAX_DIVERGENCES = 10
 AFTER_DIVERGENCE, AFTER_BIAS, _AFTER_EARLY_BIAS = 0.25, 0.4, 0.5  # factors on `lr`
 DRAWS_PER_MIXING_TIME = 2.5  # in warm-up
+_EARLY_SHARE = 1 / 8  # of the steps left: draws that can still be given up for a shorter step
 
 
 class UnadjustedWarmup(TargetWarmup):
@@ -23,6 +28,7 @@ class UnadjustedWarmup(TargetWarmup):
         super().__init__(chains, options)
         self.adapter = UnadjustedAdapter(chains.potential)
         self._thin, self._divergences, self._is_first_window = 1.0, 0, True
+        self._cuts_for_scales = 0
 
     def init(self, run: Run) -> None:
         start = self.search(run, may_give_up=False)
@@ -67,7 +73,19 @@ class UnadjustedWarmup(TargetWarmup):
             return False
         self._adapt(observes=False)
         self._describe()
+        chains = self.chains
+        self._scales = SharedScales(chains.potential, self.masses.mass_matrix, chains.x, estimates)
         return True
+
+    def plan_draws(self, goal: Goal, steps_left: int) -> DrawPlan:
+        plan = super().plan_draws(goal, steps_left)
+        if not self._scales:
+            return plan
+        if self.options.num_samples is None:
+            early = int(_EARLY_SHARE * steps_left) // plan.spacing.thin
+            longer = min(SHARED_SCALES.longer_run * plan.first, early)
+            plan = plan._replace(first=max(plan.first, longer))
+        return plan._replace(spacing=plan.spacing._replace(bias_check_every=2))
 
     def problems(self, estimates: SiteEstimates, shortfall: Shortfall) -> list[str]:
         chains, listed = self.chains, super().problems(estimates, shortfall)
@@ -78,7 +96,29 @@ class UnadjustedWarmup(TargetWarmup):
                 "misses a jump, or a part that is detached or computed outside torch. With no "
                 "accept step the draws are wrong. Keep that part in torch, or use exact=True"
             )
+        shift = self._shift(estimates, shortfall)
+        if shift is not None and shift.sds > SHARED_SCALES.reported_shift:
+            listed.append(problems.shifted_scale(chains.layout.name_of(shift.row), shift.sds))
         return listed
+
+    def _shift(self, estimates: SiteEstimates, shortfall: Shortfall) -> Shift | None:
+        """Judged on kept draws alone: in warm-up, a drift of the chains would pass for bias."""
+        shift = self._scales.shift(self.chains.x, estimates)
+        return shift if shift is not None and (shift.is_hot or shortfall.growth <= 1) else None
+
+    def _shorten_for(self, shift: Shift) -> bool:
+        """False if the step is as short as it may be. Raises `NeedsAcceptStep` if HMC is next."""
+        chains = self.chains
+        if self._cuts_for_scales >= SHARED_SCALES.cuts_before_hmc:
+            first = {name: x[:1] for name, x in chains.positions().items()}
+            is_large = shift.sds > SHARED_SCALES.reported_shift
+            if is_large and may_switch_to_hmc(chains.target, first, self.options):
+                raise NeedsAcceptStep
+        if self.adapter.step_scale <= UNADJUSTED.least_step_scale:
+            return False
+        self._cuts_for_scales += 1
+        self._go_back(shift.cut)
+        return True
 
     def _describe(self) -> None:
         step_size, momentum, hamiltonian = self.chains.parameters
@@ -114,6 +154,9 @@ class UnadjustedWarmup(TargetWarmup):
     ) -> bool:
         if self._is_biased(estimates):
             self._go_back(AFTER_BIAS)
+            return True
+        shift = self._shift(estimates, shortfall)
+        if shift is not None and self._shorten_for(shift):
             return True
         autocorrelation_steps = kept_steps * self.chains.num_chains / shortfall.least_ess
         return shortfall.growth > 3 and self.adapter.lower_friction(autocorrelation_steps)

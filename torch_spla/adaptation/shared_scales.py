@@ -26,7 +26,7 @@ class SharedScaleConstants:
     """Shifts are in posterior sds of the scale."""
 
     least_size: int = 100  # elements; the bias of fewer cannot add up to much
-    least_gain: float = 4.0  # the shift of a shared scale if every variance doubled
+    least_gain: float = 3.0  # the shift of a shared scale if every variance doubled
     most_scales: int = 16  # that are watched: those of the largest gain
     stretch: float = 0.1  # of the central difference
     least_chains: int = 4  # whose own mean is a usable centre
@@ -74,8 +74,10 @@ class _Response:
         else:
             self._offsets = x - column([site.mean for site in sites])
         # The inverse mass matrix stands for the covariance, with each row scaled to the draws'.
-        sds = column([site.variance for site in sites]).sqrt()
-        self._to_sds = sds[:, 0] / mass_matrix.marginal_variances()
+        variances = column([site.variance for site in sites])
+        self._to_sds = variances[:, 0].sqrt() / mass_matrix.marginal_variances()
+        squared_mcse = column([site.mean_squared_mcse for site in sites])
+        self.inverse_ess = (squared_mcse / variances).nanmean().nan_to_num(1)
 
     def __call__(self, excess: Tensor | float) -> Tensor:
         potential, mass_matrix, x = self._potential, self._mass_matrix, self._x
@@ -94,12 +96,16 @@ class _Response:
 
 
 class SharedScales:
-    """Finds the shared scales at the chains `x`, with two gradients. False if there are none."""
+    """Finds the shared scales, with two gradients. False if there are none.
+
+    The chains `x` must date from well before the draws that `shift` judges. Otherwise the noise of
+    the bias checks is correlated with that of the response, and their product looks like a shift.
+    """
 
     def __init__(
         self, potential: Potential, mass_matrix: MassMatrix, x: Tensor, estimates: SiteEstimates
     ) -> None:
-        self._potential, self._mass_matrix = potential, mass_matrix
+        self._potential, self._mass_matrix, self._x = potential, mass_matrix, x
         gains = x.new_zeros(0)
         if potential.target.loss is not None and len(x) >= SHARED_SCALES.least_size:
             gains = _Response(potential, mass_matrix, x, estimates)(1.0)
@@ -110,11 +116,11 @@ class SharedScales:
     def __bool__(self) -> bool:
         return len(self.rows) > 0
 
-    def shift(self, x: Tensor, estimates: SiteEstimates) -> Shift | None:
+    def shift(self, estimates: SiteEstimates) -> Shift | None:
         """The largest shift of a scale that matters and is beyond its noise, if there is one."""
         if not self:
             return None
-        response = _Response(self._potential, self._mass_matrix, x, estimates)
+        response = _Response(self._potential, self._mass_matrix, self._x, estimates)
         shifts = response(response.excess)[self.rows]
         if shifts.abs().max() <= SHARED_SCALES.largest_shift:
             return None
@@ -124,10 +130,12 @@ class SharedScales:
             for _ in range(SHARED_SCALES.noise_probes)
         ]
         noise = torch.stack(probes).square().mean(0).sqrt()
-        least = (SHARED_SCALES.standard_errors * noise).clamp_min(SHARED_SCALES.largest_shift)
-        sizes = shifts.abs() * (shifts.abs() > least)
+        # The bias check of a finite run reads low, by up to 1 / ESS.
+        is_hot = shifts * self._gains > 0
+        artefact = self._gains.abs() * response.inverse_ess * ~is_hot
+        least = SHARED_SCALES.standard_errors * noise + artefact
+        sizes = shifts.abs() * (shifts.abs() > least.clamp_min(SHARED_SCALES.largest_shift))
         worst = int(sizes.argmax())
         if not sizes[worst]:
             return None
-        is_hot = bool(shifts[worst] * self._gains[worst] > 0)
-        return Shift(int(self.rows[worst]), float(sizes[worst]), is_hot)
+        return Shift(int(self.rows[worst]), float(sizes[worst]), bool(is_hot[worst]))

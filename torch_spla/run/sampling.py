@@ -20,7 +20,7 @@ from ..mcmc.unadjusted import UnadjustedChains
 from ..posterior.draws import DEFAULT_MAX_BYTES
 from ..posterior.result import Posterior, warn_of
 from ..terms.base import ProxTerm, require_fit, term_list
-from .choice import may_be_compiled_hmc, wants_hmc
+from .choice import NeedsAcceptStep, may_be_compiled_hmc, wants_hmc
 from .hmc_warmup import HMCWarmup
 from .in_place_warmup import InPlaceWarmup
 from .loop import SamplingLoop
@@ -185,7 +185,15 @@ def _run(
             raise ValueError(f"exact=True is not possible: {obstacle}. Use exact=False.") from None
     unadjusted = UnadjustedChains(target, x, seed)
     if not options.is_tuned_by_hand:
-        return SamplingLoop(UnadjustedWarmup(unadjusted, options), goal).sample(), unadjusted
+        try:
+            return SamplingLoop(UnadjustedWarmup(unadjusted, options), goal).sample(), unadjusted
+        except NeedsAcceptStep:
+            rest = replace(options, max_steps=options.max_steps - unadjusted.steps)
+        try:
+            exact = HMCChains(target, unadjusted.positions(), seed)
+            return SamplingLoop(HMCWarmup(exact, replace(rest, exact=True)), goal).sample(), exact
+        except NotExact:
+            return _run(target, unadjusted.positions(), goal, replace(rest, exact=False), seed)
     pilot = UnadjustedWarmup(unadjusted, replace(options, warmup_steps=0))
     SamplingLoop(pilot, goal).adapt()
     in_place = LangevinChains(target, unadjusted.positions(), seed)

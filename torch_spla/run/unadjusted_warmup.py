@@ -71,10 +71,10 @@ class UnadjustedWarmup(TargetWarmup):
         if steps_left > 0 and self._is_biased(estimates):
             self.adapter.shrink_step(_AFTER_EARLY_BIAS)
             return False
+        potential, earlier = self.chains.potential, self._checkpoint  # as the last window began
+        self._scales = SharedScales(potential, self.masses.mass_matrix, earlier, estimates)
         self._adapt(observes=False)
         self._describe()
-        chains = self.chains
-        self._scales = SharedScales(chains.potential, self.masses.mass_matrix, chains.x, estimates)
         return True
 
     def plan_draws(self, goal: Goal, steps_left: int) -> DrawPlan:
@@ -103,7 +103,7 @@ class UnadjustedWarmup(TargetWarmup):
 
     def _shift(self, estimates: SiteEstimates, shortfall: Shortfall) -> Shift | None:
         """Judged on kept draws alone: in warm-up, a drift of the chains would pass for bias."""
-        shift = self._scales.shift(self.chains.x, estimates)
+        shift = self._scales.shift(estimates)
         return shift if shift is not None and (shift.is_hot or shortfall.growth <= 1) else None
 
     def _shorten_for(self, shift: Shift) -> bool:

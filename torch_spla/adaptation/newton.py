@@ -40,6 +40,7 @@ class NewtonConstants:
     last_subset_share: float = 1 / 16  # its mode is about four sds from that of all rows
     # A shared Hessian does not fit if most steps are shorter than this, at negative curvature.
     short_step: float = 0.2
+    slow_gain: float = 20.0  # and gain less than this times the root of the size
     misfits: int = 2  # such iterations, after which chains that have a burn-in go back to the start
     small_gain: float = 0.1  # for each element, a fifth of what a draw has above the mode
     straggler_gain: float = 100.0  # times the typical chain's
@@ -159,7 +160,8 @@ class NewtonSearch:
             self._spend(-(-hessian.evaluations // state.x.shape[1]))
             self._line_search(hamiltonian, state, self._direction(state))
             is_short = self._lengths.median() < NEWTON.short_step
-            self._misfits_left -= bool(is_short) and not curvature.is_convex
+            is_slow = self._gains.median() < NEWTON.slow_gain * math.sqrt(len(state.x))
+            self._misfits_left -= bool(is_short and is_slow) and not curvature.is_convex
             if not self._misfits_left:
                 return False
             is_near = self._gains < 1 + math.sqrt(len(state.x)) + NEWTON.small_gain * len(state.x)

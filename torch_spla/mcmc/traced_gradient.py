@@ -19,6 +19,8 @@ from .trace_check import REFUSALS, Standard, flat
 Evaluation = tuple[Tensor, dict[str, Tensor | None]]
 _USUAL_GRADIENTS = 800  # in a run, which decides whether compiling pays
 _OFFSETS = (0.03, 0.5)  # from the start to a test point: one likely to be valid, and one far
+# Recording so many operations costs as much as a run, so they are recorded again only at its end.
+_LONG_TAPE = 400
 _DIFFERS = "its trace differs from it at other points"
 
 
@@ -36,6 +38,11 @@ class _Probe(NamedTuple):
     x: Sites
     tape: Tape
     result: Tensor
+
+
+def _probe_of(x: Sites, tape: Tape) -> _Probe:
+    grads = {name: ref and ref.tensor for name, ref in tape.gradients.items()}
+    return _Probe(x, tape, flat(tape.loss.tensor, grads, x))
 
 
 class TracedGradient:
@@ -64,7 +71,10 @@ class TracedGradient:
         self._signature = Signature(tape)
         if batches is not None:
             batches.draw()
-        probe = self._probe_near(self._start, _OFFSETS)
+        if batches is None and len(tape.operations) > _LONG_TAPE:
+            probe = _probe_of(self._start, tape)
+        else:
+            probe = self._probe_near(self._start, _OFFSETS)
         self.compiled: Compiled | None = None
         try:
             if batches is not None:
@@ -86,8 +96,7 @@ class TracedGradient:
         tape = record(self._loss, x, self._indices())
         if not self._signature.matches(Signature(tape)):
             raise Untraceable(_DIFFERS)
-        grads = {name: ref and ref.tensor for name, ref in tape.gradients.items()}
-        return _Probe(x, tape, flat(tape.loss.tensor, grads, x))
+        return _probe_of(x, tape)
 
     def _probe_near(self, x: Sites, offsets: tuple[float, ...]) -> _Probe:
         """A probe at the farthest random point where the loss is finite, or else at `x` itself."""

@@ -8,7 +8,9 @@ import torch.nn.functional as F
 from torch.distributions import Normal
 
 from tests.tracing.test_tracing import COMPILER
+from torch_spla.tracing import compiler
 from torch_spla.tracing.compiled import Compiled
+from torch_spla.tracing.simplifier import Simplifier
 from torch_spla.tracing.tape import record
 
 pytestmark = COMPILER
@@ -50,6 +52,7 @@ LINEAR = {
     "crossed": lambda x: gaussian(x[10:50][GROUP] - x[1:4][OTHER], x),
     "table": lambda x: gaussian(x[1:7, None] + x[8], x, Y[:600].view(6, 100)),
     "weights": lambda x: ((X @ x[1:8] - Y) / X[:, 0].exp()).square().sum(),
+    "cells": lambda x: bernoulli(x[10:15][GROUP % 5] + x[1:4][OTHER] - x[0] * (X[:, 0] > 0)),
     "dot": lambda x: (r := Y - x[1:8] @ X.T) @ r,
     "column": lambda x: (X @ x[1:8, None] - Y[:, None]).square().mean(),
 }
@@ -63,6 +66,9 @@ OTHERS = {
     "rows": lambda x: (x[0] * (X * x[1:8]).cos() - x[9]).sum(1).square().sum(),
     "wide": lambda x: (WIDE @ x.repeat(6)[:259].sin()).cos().sum(),
     "logistic": lambda x: bernoulli(X @ x[1:8] + x[10:50][GROUP]),
+    "cell slopes": lambda x: bernoulli(x[1:4][OTHER] * X[:, 0].sign() + X[:, :2].sign() @ x[5:7]),
+    "one cell": lambda x: bernoulli(x[0] * (Y != 0) + Y.abs().sign()),
+    "mixture": lambda x: (x[:3] - (Y[:, None] - 9 * x[3:6]).square()).logsumexp(1).sum(),
     "saturated": lambda x: bernoulli(400 * Y * x[0]),
     "items": lambda x: bernoulli(x[:12, None] * x - x[:12, None], LABELS[:600].view(12, 50)),
     "activations": lambda x: (F.logsigmoid(Y * x[0]) + F.softplus(Y * x[1]).sigmoid()).sum(),
@@ -130,3 +136,19 @@ def test_each_row_of_a_cross_entropy_is_within_its_bound(dtype):
     softplus = logits.logaddexp(torch.zeros_like(logits))
     torch.testing.assert_close(values / 129, softplus, equal_nan=True, **tolerances)
     torch.testing.assert_close(slopes[128], logits.sigmoid(), equal_nan=True, **tolerances)
+
+
+def test_a_setting_is_not_taken_for_fixed_data():
+    program = Simplifier(1)
+    setting, data = program.setting("weights", Y.numpy()), program.constant(Y.numpy())
+    assert program.is_fixed(data) and not program.is_fixed(setting)
+    assert (program.values(data) == Y.numpy()).all()
+
+
+def test_without_avx2(monkeypatch):
+    monkeypatch.setattr(compiler, "_has_avx2", lambda: False)
+    monkeypatch.setattr(compiler, "_built", {})
+    for name in ("_prelude", "_vector_library"):
+        monkeypatch.setattr(compiler, name, getattr(compiler, name).__wrapped__)
+    test_float32_is_used_only_where_its_error_cannot_show(1.0, True)
+    test_the_loss_and_its_gradient_are_autograds("logistic")

@@ -17,7 +17,7 @@ from tests.tracing.against_autograd import Comparison
 from tests.tracing.random_programs import TEMPLATES, random_program
 from torch_spla.tracing import linear_models, lowering, simplifier
 from torch_spla.tracing.formulas import FORMULAS
-from torch_spla.tracing.rules import RULES
+from torch_spla.tracing.rules import RULES, reductions
 from torch_spla.tracing.tape import Untraceable, record
 
 pytestmark = [
@@ -79,6 +79,7 @@ def test_random_programs_match_autograd_and_are_seldom_refused():
 
 def test_random_programs_match_autograd_when_short_sums_are_simplified_too(monkeypatch):
     monkeypatch.setattr(simplifier, "_LONG", 2)
+    monkeypatch.setattr(reductions, "_REUSED_WEIGHTS", 2)
     monkeypatch.setattr(linear_models, "MIN_SAVING", 0)
     faults = Comparison().faults(programs_of(0))
     assert not faults, "\n\n".join(faults)

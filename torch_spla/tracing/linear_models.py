@@ -62,6 +62,12 @@ def _group_sums(groups: np.ndarray, size: int, rows: np.ndarray) -> np.ndarray:
     return np.array([np.bincount(groups, row, size) for row in rows]).reshape(len(rows), size)
 
 
+def _product(program: Program, matrix: np.ndarray, vector: Addresses) -> Addresses:
+    constants = program.constant(matrix.reshape(-1)).reshape(matrix.shape)
+    product = program.reduce("sum", "{0}*{1}", (1,), constants, vector)
+    return np.broadcast_to(product[:, 0], len(matrix))
+
+
 class Summary:
     """A long vector as `means[groups] + z @ q`. With no `effects` there are no means."""
 
@@ -73,16 +79,11 @@ class Summary:
             self._counts = np.bincount(effects.groups)
             centres = _group_sums(effects.groups, len(self._counts), data) / self._counts
             data = data - centres[:, effects.groups]
-            shifts = self._product(centres.T, coefficients)
+            shifts = _product(self._program, centres.T, coefficients)
             self._means = program.map("{0}+{1}", effects.coefficients, shifts)
             self._totals = program.map("{0}*{1}", program.constant(self._counts), self._means)
         self._q, r = _factorised(data)
-        self._z = self._product(r, coefficients)
-
-    def _product(self, matrix: np.ndarray, vector: Addresses) -> Addresses:
-        constants = self._program.constant(matrix.reshape(-1)).reshape(matrix.shape)
-        product = self._program.reduce("sum", "{0}*{1}", (1,), constants, vector)
-        return np.broadcast_to(product[:, 0], len(matrix))
+        self._z = _product(self._program, r, coefficients)
 
     def squares(self) -> Addresses:
         """The sum of squares."""
@@ -94,10 +95,12 @@ class Summary:
 
     def times(self, data: np.ndarray) -> Addresses:
         """`data @ vector`."""
-        within = self._product(np.einsum("mn,kn->mk", data, self._q), self._z)
+        within = _product(self._program, np.einsum("mn,kn->mk", data, self._q), self._z)
         if self._groups is None:
             return within
-        between = self._product(_group_sums(self._groups, len(self._counts), data), self._means)
+        between = _product(
+            self._program, _group_sums(self._groups, len(self._counts), data), self._means
+        )
         return self._program.map("{0}+{1}", within, between)
 
     def dot(self, terms: list[Term]) -> Addresses | None:
@@ -126,11 +129,11 @@ class Summary:
                 return self._program.scatter_add(size, places, self._totals)
         if size * (len(self._q) + num_groups) > MIN_SAVING * len(positions):
             return None
-        within = self._product(_group_sums(positions, size, self._q).T, self._z)
+        within = _product(self._program, _group_sums(positions, size, self._q).T, self._z)
         if self._groups is None:
             return within
         counts = np.bincount(positions * num_groups + self._groups, minlength=size * num_groups)
-        between = self._product(counts.reshape(size, num_groups), self._means)
+        between = _product(self._program, counts.reshape(size, num_groups), self._means)
         return self._program.map("{0}+{1}", within, between)
 
 
@@ -150,3 +153,42 @@ def summarise(program: Program, terms: list[Term], rows: int) -> Summary | None:
     if not np.isfinite(data).all():
         return None
     return Summary(program, effects, np.concatenate([t.coefficients for t in others]), data)
+
+
+def total_of(program: Program, terms: list[Term]) -> Addresses | None:
+    """The sum over the rows of all `terms`, if their data are finite."""
+    parts = [
+        term.data.sum(1) if isinstance(term, Columns) else np.bincount(term.groups, term.weights)
+        for term in terms
+    ]
+    if not all(np.isfinite(part).all() for part in parts):
+        return None
+    total = np.zeros(1, np.int64)
+    for term, part in zip(terms, parts, strict=True):
+        product = program.reduce("sum", "{0}*{1}", (0,), program.constant(part), term.coefficients)
+        total = program.map("{0}+{1}", total, product)
+    return total
+
+
+def distinct_rows(
+    program: Program, terms: list[Term], rows: int
+) -> tuple[Addresses, np.ndarray] | None:
+    """The sum of `terms` at its distinct rows, if those are few, and which each row equals."""
+    first, classes = np.zeros(1, np.int64), np.zeros(rows, np.int64)
+    for term in terms:
+        for column in term.data if isinstance(term, Columns) else (term.groups, term.weights):
+            if column is not None and (column != column[first][classes]).any():
+                codes = classes * rows + np.unique(column, return_inverse=True)[1]
+                _, first, classes = np.unique(codes, return_index=True, return_inverse=True)
+                if MIN_SAVING * len(first) > rows:
+                    return None
+    parts = []
+    for term in terms:
+        if isinstance(term, Columns):
+            parts.append(_product(program, term.data[:, first].T, term.coefficients))
+            continue
+        parts.append(term.coefficients[term.groups[first]])
+        if term.weights is not None:
+            parts[-1] = program.map("{0}*{1}", parts[-1], program.constant(term.weights[first]))
+    formula = "+".join(f"{{{index}}}" for index in range(len(parts)))
+    return np.broadcast_to(program.map(formula, *parts), len(first)), classes

@@ -72,6 +72,10 @@ def compact(addresses: Addresses) -> Addresses:
     return addresses
 
 
+def _key(formula: str, reads: list[Addresses], *options: object) -> tuple[object, ...]:
+    return formula, *options, *((read.shape, read.tobytes()) for read in reads)
+
+
 class Program:
     """Builds a list of instructions. Each builder method returns the addresses of its result.
 
@@ -132,7 +136,7 @@ class Program:
     def _readable(self, addresses: Addresses) -> Addresses:
         """Compact an operand. One read cannot mix constants and values, so copy such constants."""
         addresses = compact(addresses)
-        if addresses.size <= 1 or (addresses.min() < 0) == (addresses.max() < 0):
+        if addresses.size <= 1 or addresses.min() >= 0 or addresses.max() < 0:
             return addresses
         addresses, is_constant = addresses.copy(), addresses < 0
         addresses[is_constant] = self.map("{0}", addresses[is_constant])
@@ -165,9 +169,10 @@ class Program:
             (addresses.item(0),) * 2 if addresses.size == 1 else (addresses.min(), addresses.max())
         )
         low, high = (bisect.bisect_right(self._starts, end) for end in ends)
-        indices = (
-            [low] if low == high else np.unique(np.searchsorted(self._starts, addresses, "right"))
-        )
+        indices = [low]
+        if low != high:
+            found = np.searchsorted(self._starts[low:high], addresses.ravel(), "right")
+            indices = (low + np.bincount(found).nonzero()[0]).tolist()
         return [self.instructions[index - 1] for index in indices if index]
 
     def _append(self, instruction: Instruction) -> None:
@@ -202,7 +207,7 @@ class Program:
         reduce: Reduction | None,
     ) -> Addresses:
         """The result, of shape `kept`, of a loop. The same loop is built only once."""
-        key = (formula, shape, kept, reduce, *((read.shape, read.tobytes()) for read in reads))
+        key = _key(formula, reads, shape, kept, reduce)
         if (out := self._results.get(key)) is None:
             out = self._results[key] = self._allocate(kept)
             self._loop(formula, reads, shape, out, out, reduce)
@@ -213,6 +218,12 @@ class Program:
         reads = [self._readable(operand) for operand in operands]
         shape = reads[0].shape if len(reads) == 1 else np.broadcast(*reads).shape
         return self._result(formula, reads, shape, shape, None)
+
+    def equate(self, result: Addresses, formula: str, operand: Addresses) -> None:
+        """Let a later `map` of this formula and operand return `result`, which is equal."""
+        read = compact(operand)
+        if result.shape == read.shape:
+            self._results[_key(formula, [read], read.shape, read.shape, None)] = result
 
     def reduce(
         self, how: Reduction, formula: str, dims: tuple[int, ...], *operands: Addresses

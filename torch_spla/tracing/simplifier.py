@@ -11,13 +11,23 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .formulas import CROSS_ENTROPY
-from .linear_models import MIN_SAVING, Columns, Effects, Summary, Term, summarise
+from .linear_models import (
+    MIN_SAVING,
+    Columns,
+    Effects,
+    Summary,
+    Term,
+    distinct_rows,
+    summarise,
+    total_of,
+)
 from .program import Addresses, Program, Reduction, compact
 from .rules import apply
 from .rules.registry import Operand, numbers
 
 _LONG = 32  # elements from which a sum is simplified
 _LONG_LOGISTIC = 128  # elements from which softplus and sigmoid come from one routine
+_LOGISTIC_BLOCK = 64  # the fewest values that `logistic` in routines.h takes
 _MAX_DEPTH = 40  # operations to look back
 _MAX_TERMS = 100
 _TERM = r"(\{\d\}|all\([-+.\de]+\))"
@@ -57,9 +67,14 @@ class Simplifier(Program):
         if (call := _LOGISTIC.search(formula)) is not None:
             x = compact(operands[int(call[2][-2])])
             if x.size >= _LONG_LOGISTIC:
-                both = self._logistic(super().map("-{0}", x) if "-" in call[2] else x, formula)
-                rest = formula.replace(call[0], f"{{{len(operands)}}}")
-                return self.map(rest, *operands, both[int(call[1] == "sigmoid")])
+                x = self.map("-{0}", x) if "-" in call[2] else x
+                x, softplus, sigmoid = self._logistic(x, formula == CROSS_ENTROPY)
+                if formula == CROSS_ENTROPY:
+                    return self.map("{0}-{1}", softplus, self.map("{0}*{1}", x, operands[1]))
+                value = sigmoid if call[1] == "sigmoid" else softplus
+                if formula == call[0]:
+                    return value.copy()
+                return self.map(formula.replace(call[0], f"{{{len(operands)}}}"), *operands, value)
         if formula == "{0}/{1}" and operands[1].size >= _LONG and self.is_fixed(operands[1]):
             divisors = self.values(compact(operands[1]))
             if (abs(divisors) > np.finfo(float).tiny).all():
@@ -75,14 +90,19 @@ class Simplifier(Program):
             self._origins[out.item(0)] = _Origin(match[2], left, right, out.copy())
         return out
 
-    def _logistic(self, x: Addresses, formula: str) -> Addresses:
-        """The softplus and the sigmoid of `x`."""
+    def _logistic(self, x: Addresses, is_cross_entropy: bool) -> Addresses:
+        """`x`, its softplus and its sigmoid. Rows of a linear model that are equal share them."""
         if (key := x.tobytes()) not in self._logistics:
-            self.has_cross_entropy |= formula == CROSS_ENTROPY
-            options = "c[0],c[1]" if formula == CROSS_ENTROPY else "0,0"
-            statement = f"logistic({x.size},{options},{{0}},{{1}})"
-            self._logistics[key] = self.call(statement, (2, x.size), x)
-        return self._logistics[key].reshape(2, *x.shape)
+            self.has_cross_entropy |= is_cross_entropy
+            terms = None if self._origin(x) is None else self._terms(x, 0)
+            found = None if terms is None else distinct_rows(self, terms, x.size)
+            values, rows = found or (x.reshape(-1), np.arange(x.size))
+            values = np.resize(values, max(len(values), _LOGISTIC_BLOCK))
+            options = "c[0],c[1]" if is_cross_entropy else "0,0"
+            statement = f"logistic({len(values)},{options},{{0}},{{1}})"
+            both = self.call(statement, (2, len(values)), values)
+            self._logistics[key] = np.vstack([values, both])[:, rows]
+        return self._logistics[key].reshape(3, *x.shape)
 
     def _origin(self, x: Addresses) -> _Origin | None:
         """How `x` was computed, if it is the whole of one result, in order."""
@@ -154,6 +174,10 @@ class Simplifier(Program):
             left, right = origin.left, origin.right
             if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
                 return self._products(dims, left, right)
+        terms = self._terms(x, 0) if origin is not None and size == 1 else None
+        if terms and any(isinstance(term, Effects) and term.weights is not None for term in terms):
+            total = total_of(self, terms)
+            return super().reduce("sum", "{0}", dims, x) if total is None else total
         if (summary := self._summary(x)) is not None:
             places = np.arange(size).reshape(kept if size > 1 else ())
             positions = np.broadcast_to(places, x.shape).reshape(-1)
@@ -201,9 +225,9 @@ class Simplifier(Program):
         if np.array_equal(a, b):
             return None if (summary := self._summary(a)) is None else summary.squares()
         for first, second in ((a, b), (b, a)):
-            if self._origin(first) is not None and (terms := self._terms(second, 0)):
-                if (summary := self._summary(first)) is not None:
-                    return summary.dot(terms)
+            terms = None if self._origin(first) is None else self._terms(second, 0)
+            if terms and (summary := self._summary(first)) is not None:
+                return summary.dot(terms)
         return None
 
     def scatter_add(self, size: int, positions: np.ndarray, values: Addresses) -> Addresses:

@@ -12,7 +12,8 @@ from .program import Access, Instruction, Program
 
 _IDENTITIES = {"sum": "all(0)", "prod": "all(1)", "max": "all(-INF)", "min": "all(INF)"}
 _LONG_LOOP = 32  # iterations from which an instruction is delayed so that it can be fused
-_LARGE_MATRIX = 256  # entries from which `matvec` repays its compile time
+_LARGE_MATRIX = 256  # entries from which `matvec` or unrolling repays its compile time
+_MAX_UNROLLED = 48  # statements of a short inner loop, once it is unrolled
 _MATVEC_ROWS = 6  # the block of `matvec` in routines.h
 _STAGE = 2**20  # spacing of the positions of long loops; short loops take the positions between
 # In the generated code, c holds the constants, t the lookup tables and s the values.
@@ -139,6 +140,9 @@ def _loop_text(loop: _Loop, loops: dict[Instruction, _Loop], stored: set[Instruc
         else:
             body.append(f"{place}=v_{how}({place},{value});")
     heads = [f"for(Index i{d}=0;i{d}<{size};i{d}++)" for d, size in enumerate(first.shape)]
+    is_long = len(heads) > 1 and math.prod(first.shape) >= _LARGE_MATRIX
+    if is_long and first.shape[-1] * len(body) <= _MAX_UNROLLED:
+        heads[-1] = f"#pragma GCC unroll {first.shape[-1]}\n{heads[-1]}"
     lines = [*before, *heads[:-1], "{", *opening, *heads[-1:], "{", *body, "}", *closing, "}"]
     return "\n".join(lines)
 

@@ -42,10 +42,10 @@ INLINE Pair pair_decay(Pair x) {
 
 // The first or the second vector of a pair.
 INLINE V widened(Pair x, int second) {
-#ifdef __AVX2__
+#if defined(__AVX2__) && !defined(__clang__)  // GCC would convert two numbers at a time
   typedef float Half __attribute__((vector_size(4 * LANES)));
   Half half = second ? __builtin_ia32_vextractf128_ps256(x, 1) : Half{x[0], x[1], x[2], x[3]};
-  return __builtin_convertvector(half, V);
+  return __builtin_ia32_cvtps2pd256(half);
 #else
   EACH(x[second * LANES + l])
 #endif

@@ -8,6 +8,8 @@ import numpy as np
 from ..program import Addresses, Program, Reduction
 from .registry import RULES, ZERO, Dims, along, apply, axes, rule
 
+_REUSED_WEIGHTS = 32  # elements from which `logsumexp` keeps its exponentials
+
 
 def _reduced(
     p: Program, how: Reduction, formula: str, x: Addresses, dim: Dims, keepdim: bool
@@ -49,7 +51,12 @@ RULES |= {"any": _extreme("max", "truth({0}!=0)"), "all": _extreme("min", "truth
 def _logsumexp(p: Program, x: Addresses, dim: Dims, keepdim: bool) -> Addresses:
     dims = axes(x, dim)
     top = p.map("(v_abs({0})==INF?all(0):{0})", p.reduce("max", "{0}", dims, x))
-    out = p.map("v_log({0})+{1}", p.reduce("sum", "v_exp({0}-{1})", dims, x, top), top)
+    weights = np.broadcast_to(p.map("v_exp({0}-{1})", x, top), x.shape)
+    total = p.reduce("sum", "{0}", dims, weights)
+    out = p.map("v_log({0})+{1}", total, top)
+    if x.size >= _REUSED_WEIGHTS:  # autograd will ask for exp(x - out), which is at hand
+        shares = p.map("{0}*{1}", weights, p.map("1/{0}", total))
+        p.equate(shares, "v_exp({0})", p.map("{0}-{1}", x, out))
     return out if keepdim else out.squeeze(dims)
 
 

@@ -59,6 +59,10 @@ class MassMatrixAdapter:
     def update(self, x: Tensor, force: Tensor) -> None:
         self._window.append((x, force))
 
+    def latest_draws(self, count: int) -> list[Tensor]:
+        """Up to `count` of the window's last positions, each of all the chains."""
+        return [x for x, _ in self._window][-count:]
+
     def final(
         self,
         hamiltonian: Hamiltonian,

@@ -76,6 +76,7 @@ class Target:
         self.kinked: set[str] = set()  # sites in which the loss itself is known not to be smooth
         self.traced: TracedGradient | None = None
         self.batches: BatchSource | None = None  # inputs of the loss besides the sites
+        self.settings: Sites = {}  # more such inputs, which define the coordinates of the chains
         self._needs_rows = False  # each chain's elements side by side, as `view_as_complex` does
         self._saw_cut = False
         self._needs_rewrites = True  # they slow each operation, so `vmap` is first tried without
@@ -133,7 +134,7 @@ class Target:
             self._require_pure_loss(x)
             if self.is_model or sum(value.numel() for value in x.values()) <= _LARGE:
                 self.traced = TracedGradient(
-                    self._scalar, x, num_chains, max_steps, progress, self.batches
+                    self._scalar, x, num_chains, max_steps, progress, self.batches, self.settings
                 )
             else:
                 many = {
@@ -266,6 +267,33 @@ class Target:
 
     def recentre(self, x: Sites) -> None:
         """Move a control variate's anchor to the chains `x`, if the target has one."""
+
+    def set_settings(self, settings: Sites) -> None:
+        self.settings = settings
+        if self.traced is not None:
+            self.traced.set_settings(settings)
+
+    def allow_reparameterising(self) -> None:
+        """Before the loss is traced: make `settings`, if other coordinates might suit it better."""
+
+    def reparameterise(self, draws: Sites) -> Sites | None:
+        """Take coordinates that suit these draws, and return the draws in them. None: no change."""
+        return None
+
+    def reset_coordinates(self) -> None:
+        """Go back to the user's coordinates."""
+
+    def to_users(self, x: Sites) -> Sites:
+        """The chains `x` in the user's unconstrained coordinates."""
+        return x
+
+    def from_users(self, x: Sites) -> Sites:
+        """The inverse of `to_users`."""
+        return x
+
+    def users_variances(self, variances: Sites) -> Sites:
+        """A preconditioner of the chains, as one for the user's coordinates."""
+        return variances
 
     def constrain(self, x: Sites) -> Sites:
         """The values that users see, of the sites where those differ from the sampled ones."""

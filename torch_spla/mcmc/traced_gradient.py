@@ -51,7 +51,8 @@ class TracedGradient:
     The loss is recorded there again, and must give the same operations and constants. The compiled
     code or the replay must then give what those operations give in float64.
 
-    With `batches`, `loss` takes their indices beside the sites.
+    With `batches`, `loss` takes their indices beside the sites. It takes `settings` likewise:
+    tensors that all chains share, and that can be changed without a new trace.
     """
 
     def __init__(
@@ -62,12 +63,14 @@ class TracedGradient:
         max_steps: int,
         progress: bool,
         batches: BatchSource | None = None,
+        settings: Sites | None = None,
     ) -> None:
         """Raises `Untraceable` if there is none for the one chain `x`."""
         self._loss, self.layout, self._batches = loss, Layout(x), batches
+        self._settings = settings or {}
         # Every recording has these strides, since they are a part of its signature.
         self._start = {name: value[0].contiguous() for name, value in x.items()}
-        tape = record(loss, self._start, self._indices())
+        tape = record(loss, self._start, self._shared())
         self._signature = Signature(tape)
         if batches is not None:
             batches.draw()
@@ -87,13 +90,19 @@ class TracedGradient:
             self.compiled, self.description = None, f"traced: {why}"
             self._fall_back_on_replay(tape, probe)
 
-    def _indices(self) -> Sites:
-        return {} if self._batches is None else self._batches.current
+    def _shared(self) -> Sites:
+        """The inputs that all chains share."""
+        return self._settings if self._batches is None else self._settings | self._batches.current
+
+    def set_settings(self, settings: Sites) -> None:
+        self._settings = settings
+        if self.compiled is not None:
+            self.compiled.set_settings(settings)
 
     def _probe(self, x: Sites) -> _Probe:
         """Raises `Untraceable` if the loss is another program at `x`, or cannot be recorded."""
         x = {n: torch.empty_like(start).copy_(x[n]) for n, start in self._start.items()}
-        tape = record(self._loss, x, self._indices())
+        tape = record(self._loss, x, self._shared())
         if not self._signature.matches(Signature(tape)):
             raise Untraceable(_DIFFERS)
         return _probe_of(x, tape)
@@ -112,7 +121,7 @@ class TracedGradient:
             probe = self._probe(x)
         except (Untraceable, *REFUSALS) as error:
             try:
-                self._loss(x | self._indices())
+                self._loss(x | self._shared())
             except REFUSALS:
                 return None
             raise Untraceable(str(error)) from None
@@ -129,7 +138,7 @@ class TracedGradient:
 
     def __call__(self, x: Sites) -> Evaluation:
         if self.compiled is None:
-            return self._replay(x, self._indices())
+            return self._replay(x, self._shared())
         values, gradient = self.compiled(self.layout.join(x))
         return values, dict(self.layout.split(gradient))
 
@@ -137,7 +146,7 @@ class TracedGradient:
         x, dtype = probe.x, _narrowest(probe.tape)
         # A large table of data would have to be copied to widen it.
         is_wide = self._batches is None
-        standard = Standard(probe.tape, x | self._indices(), is_wide)
+        standard = Standard(probe.tape, x | self._shared(), is_wide)
         sharpest = torch.float64 if _stays_wide(probe.tape) else torch.float32
         if self.compiled is not None:
             point = self.layout.join({n: x[n][None] for n in x}).double()
@@ -157,7 +166,7 @@ class TracedGradient:
     def _replayed(self, replay: Replay, x: Sites) -> Tensor:
         """The result for one chain `x`, run beside another and in the layout of a run."""
         two = {name: chains_innermost(value.expand(2, *value.shape)) for name, value in x.items()}
-        values, grads = replay(two, self._indices())
+        values, grads = replay(two, self._shared())
         return flat(values[1], {name: g if g is None else g[1] for name, g in grads.items()}, x)
 
     def holds_at(self, x: Sites) -> bool:
@@ -181,6 +190,7 @@ class BatchedTracedGradient(TracedGradient):
     ) -> None:
         """`loss` and `eager` take all the chains, laid out as `x`."""
         self._loss, self._eager, self._batches, self.compiled = loss, eager, None, None
+        self._settings = {}
         self.description = "traced: the loss of all chains was recorded once, and is replayed"
         try:
             tape = record(loss, x)

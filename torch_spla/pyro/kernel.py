@@ -59,6 +59,7 @@ class SPLAKernel(MCMCKernel):
         preconditioner: Site name -> variances, as in `torch_spla.sample`.
         exact: Whether to accept or reject each trajectory, as in `torch_spla.sample`.
         max_steps: The budget of the pilot run.
+        reparam: Whether warm-up may non-centre hierarchical sites, as in `torch_spla.pyro.sample`.
 
     Attributes:
         info: After a run, the adapted values, and under "sites" how each site was handled.
@@ -83,6 +84,7 @@ class SPLAKernel(MCMCKernel):
     """
 
     _run: Run | None
+    _reparam = False  # of a kernel that was pickled before it had this option
     _constrained: set[str]  # the sites that the kernel returns constrained, bypassing `transforms`
     # The model's arguments, while a run from an old pickle waits to be set up again.
     _pending_setup: tuple[tuple[object, ...], dict[str, object]] | None = None
@@ -99,7 +101,10 @@ class SPLAKernel(MCMCKernel):
         preconditioner: Mapping[str, ArrayLike] | str | None = AUTO,
         exact: bool | str = AUTO,
         max_steps: int = DEFAULT_MAX_STEPS,
+        reparam: bool = True,
     ) -> None:
+        if not isinstance(reparam, bool):
+            raise TypeError(f"reparam must be True or False, got {reparam!r}")
         if (model is None) == (potential_fn is None):
             raise ValueError("give exactly one of model and potential_fn")
         self._options = Options(
@@ -112,6 +117,7 @@ class SPLAKernel(MCMCKernel):
             progress=False,
         )
         self.model, self.potential_fn, self._terms = model, potential_fn, terms
+        self._reparam = reparam
         self.transforms: dict[str, Transform] = {}
         self.info: Info = {}
         self._home = Home(self._receive_from_worker)
@@ -146,6 +152,8 @@ class SPLAKernel(MCMCKernel):
             return Target(self.potential_fn, terms), lambda count: repeat(start, count)
         build = functools.partial(ModelTarget, self.model, args, kwargs, self._terms, start)
         target = with_centred_angles(build, seed=0)
+        if self._reparam and not self._options.is_tuned_by_hand:
+            target.allow_reparameterising()
         sites = target.sites
         # MCMC constrains the draws with fixed transforms. The kernel must do that itself where a
         # support depends on another latent, and in a worker, whose transforms MCMC never sees.
@@ -187,8 +195,8 @@ class SPLAKernel(MCMCKernel):
         return Spacing(thin, bias_check_every=1, counts_steps=self._options.thin is not None)
 
     def _current_draw(self, chains: TargetChains) -> Sites:
-        x = chains.positions()
-        constrained = chains.report(x) if self._constrained else x
+        x = chains.target.to_users(chains.positions())
+        constrained = chains.report(chains.positions()) if self._constrained else x
         self._last = {n: (constrained if n in self._constrained else x)[n][0].clone() for n in x}
         return dict(self._last)
 
@@ -212,7 +220,9 @@ class SPLAKernel(MCMCKernel):
         }
         with running_models():
             if moved:
-                chains.move_to({name: value.detach()[None] for name, value in moved.items()})
+                x = chains.target.to_users(chains.positions())
+                x = x | {name: value.detach()[None] for name, value in moved.items()}
+                chains.move_to(chains.target.from_users(x))
             if self._warmup_left <= 0 and run.store is None:
                 draw = chains.like_a_draw()
                 max_bytes = max(_DRAWS.max_stored_bytes, 8 * sum(x.nbytes for x in draw.values()))

@@ -14,6 +14,7 @@ from ..mcmc.target import Gradients, Target, dense, differentiate
 from ..run.sampling import SiteTerms, checked_terms
 from .batches import LIMITS, Batches, Subset
 from .enumeration import marginal_log_joint
+from .noncentring import Noncentring
 from .replay import Replay, UnsupportedModel, conditional_site_error
 from .sites import ModelSites
 from .starts import dispersed_starts, find_valid_start, within_priors
@@ -76,6 +77,41 @@ class ModelTarget(Target):
         self._held: Subset | None = None
         self._maps_batches = True  # whether `vmap` can run the model on many batches at once
         self._anchor: _Anchor | None = None
+        self._noncentring = Noncentring(sites, [], self._map_draws)
+
+    def _map_draws(self, function: Callable[[Sites], Sites], x: Sites) -> Sites:
+        return self.map(function, x, self.vectorised)
+
+    def allow_reparameterising(self) -> None:
+        names = [name for name in self.sites.hierarchical() if not self.terms[name]]
+        self._noncentring = Noncentring(self.sites, names, self._map_draws)
+        self.set_settings(self._noncentring.settings)
+
+    def reparameterise(self, draws: Sites) -> Sites | None:
+        if self.randomness_in_loss({name: x[:1] for name, x in draws.items()}):
+            return None
+        moved = self._noncentring.refit(draws, self._users_gradient)
+        self.set_settings(self._noncentring.settings)
+        return moved
+
+    def _users_gradient(self, x: Sites) -> Sites:
+        self.set_settings(
+            Noncentring(self.sites, self._noncentring.names, self._map_draws).settings
+        )
+        return dense(self.evaluate(x)[1], x)
+
+    def reset_coordinates(self) -> None:
+        self._noncentring.reset()
+        self.set_settings(self._noncentring.settings)
+
+    def to_users(self, x: Sites) -> Sites:
+        return self._noncentring.to_users(x)
+
+    def from_users(self, x: Sites) -> Sites:
+        return self._noncentring.from_users(x)
+
+    def users_variances(self, variances: Sites) -> Sites:
+        return self._noncentring.users_variances(variances)
 
     def _check_initial_params(self) -> None:
         for name, value in self._initial_params.items():
@@ -94,7 +130,11 @@ class ModelTarget(Target):
         self._initial_params = given | {n: turns[n](given[n]) for n in given.keys() & turns.keys()}
 
     def describe(self) -> Info:
-        return {"sites": self.sites.handling, "missing_plates": self.sites.missing_plates}
+        return {
+            "sites": self.sites.handling,
+            "missing_plates": self.sites.missing_plates,
+            "noncentred": self._noncentring.shares,
+        }
 
     def _potential(self, values: Sites) -> Tensor:
         parts = [self._log_joint(values, branch) for branch in self.sites.branches]
@@ -102,7 +142,11 @@ class ModelTarget(Target):
 
     def _log_joint(self, values: Sites, branch: Sites) -> Tensor:
         sites = self.sites
-        with Replay(self._batches.current | values, sites.hidden, branch, sites.angles) as replay:
+        given, centrings = (
+            self._batches.current | values,
+            self._noncentring.centrings(self.settings | values),
+        )
+        with Replay(given, sites.hidden, branch, sites.angles, centrings) as replay:
             sites.model()
         if missing := (sites.start.keys() | sites.hidden) - replay.sites.keys():
             raise conditional_site_error(min(missing))
@@ -137,9 +181,10 @@ class ModelTarget(Target):
         return x if is_same or not self.evaluate(narrowed)[0].isfinite().all() else narrowed
 
     def constrain(self, x: Sites) -> Sites:
-        sites = self.sites
+        sites, x = self.sites, self.to_users(x)
+        placed = {name: x[name] for name in self._noncentring.names}
         if not sites.dynamic_supports:
-            return {
+            return placed | {
                 name: transform(x[name]).detach() for name, transform in sites.transforms.items()
             }
 
@@ -149,7 +194,7 @@ class ModelTarget(Target):
             seen = {name: replay.sites[name]["value"].detach() for name in sites.transforms}
             return seen | {name: turn(seen[name]) for name, turn in sites.angles.items()}
 
-        return self.map(constrained, x, self.vectorised)
+        return placed | self.map(constrained, x, self.vectorised)
 
     def gradient(self, x: Sites) -> Gradients:
         self._batches.draw()

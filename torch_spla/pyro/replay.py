@@ -10,6 +10,7 @@ from torch.distributions.transforms import IndependentTransform, Transform, iden
 
 from ..mcmc.chains import Sites
 from .density import SET_BY_SAMPLER, UNCONSTRAINED, log_prob, unwrap
+from .location_scale import Centring, prior_of
 from .messages import SampleSite, is_plate
 from .transforms import bijection
 
@@ -84,11 +85,14 @@ class Replay(Messenger):
         hidden: Sites to leave out of the density, because a prox replaces them.
         branch: The values of the sites that are enumerated sequentially.
         turns: The `Turn` of each angle that is not centred at zero. The model sees [-pi, pi).
+        centrings: The settings of the sites whose entry in `values` is partly non-centred.
 
     Attributes:
         sites: The sample sites of the run, in order.
         transforms: Each constrained latent's map from unconstrained space to its support.
-        log_jacobian: The sum of the log absolute determinants of those maps.
+        log_jacobian: The sum of the log absolute determinants of those maps. It also holds the
+            whole log density of each site in `centrings`.
+        placed: The unconstrained value of each site in `centrings`.
     """
 
     def __init__(
@@ -97,10 +101,12 @@ class Replay(Messenger):
         hidden: Container[str] = (),
         branch: Sites | None = None,
         turns: Mapping[str, Transform] | None = None,
+        centrings: Mapping[str, Centring] | None = None,
     ) -> None:
         super().__init__()
         self.values, self.hidden, self.branch = values, hidden, branch or {}
-        self.turns = turns or {}
+        self.turns, self.centrings = turns or {}, centrings or {}
+        self.placed: Sites = {}
         self.sites: dict[str, SampleSite] = {}
         self.transforms: dict[str, Transform] = {}
         self.log_jacobian: Tensor | float = 0.0
@@ -140,7 +146,9 @@ class Replay(Messenger):
             return
         transform, value = transform_of(site), free
         jacobian = None
-        if bare(transform) != identity_transform:
+        if site["name"] in self.centrings:
+            value = transform(self._place(site, free))
+        elif bare(transform) != identity_transform:
             self.transforms[site["name"]], value = transform, transform(free)
             jacobian = self.turns.get(site["name"], transform).log_abs_det_jacobian(free, value)
             site["infer"] = site["infer"] | {UNCONSTRAINED: free}
@@ -153,6 +161,17 @@ class Replay(Messenger):
             self.log_jacobian = self.log_jacobian + jacobian.sum()
         site["value"], site["is_observed"], site["done"] = value, True, True
         site["infer"] = site["infer"] | {SET_BY_SAMPLER: True}
+
+    def _place(self, site: SampleSite, z: Tensor) -> Tensor:
+        """The unconstrained value of a non-centred site. Its density becomes that of `z`."""
+        if (prior := prior_of(unwrap(site).base)) is None:
+            raise UnsupportedModel(
+                f"the site {site['name']!r} changes its family between runs. Pass reparam=False."
+            )
+        placed = prior.place(z, self.centrings[site["name"]])
+        self.log_jacobian = self.log_jacobian + prior.log_density(placed)
+        self.placed[site["name"]], site["mask"] = placed.x, False
+        return placed.x
 
     def density_sites(self) -> dict[str, SampleSite]:
         """The sites that contribute to the log density."""

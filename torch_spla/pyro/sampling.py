@@ -56,17 +56,22 @@ def sample(
     Discrete latents are summed out by enumeration. Laplace priors and the terms of `factor` are
     handled by their prox where possible. A sub-sampled plate gives mini-batch gradients.
 
+    Where a site's location or scale depends on other latents, warm-up chooses how far to
+    non-centre each element. The draws are still those of the model's own sites.
+
     Args:
         model: A Pyro model.
         *args: The model's positional arguments.
         seed: Also fixes what the model draws with torch. None takes one from torch's generator.
         model_kwargs: The model's keyword arguments. Use it for names that the sampler also takes.
-        **kwargs: The keywords of `torch_spla.sample` from `num_samples` on. Any other keyword goes
-            to the model.
+        **kwargs: The keywords of `torch_spla.sample` from `num_samples` on, and `reparam=False`,
+            which samples every site as it is written. Any other keyword goes to the model, as does
+            `reparam` if the model has an argument of that name.
 
     Returns:
         The posterior of the continuous latents, in their constrained space. Its `info["sites"]`
-        says how each site and each factor was handled.
+        says how each site and each factor was handled, and `info["noncentred"]` how far each
+        element of a hierarchical site was non-centred, from 0 to 1.
 
     Raises:
         TypeError: If `model` is not callable, or a keyword is given twice.
@@ -90,6 +95,9 @@ def sample(
     if model_kwargs is not None and not isinstance(model_kwargs, Mapping):
         raise TypeError(f"model_kwargs must be a dict, got {type(model_kwargs).__name__}")
     option_values = {name: kwargs.pop(name) for name in _OPTIONS & set(kwargs)}
+    reparam = True if "reparam" in _unfilled_arguments(model, args) else kwargs.pop("reparam", True)
+    if not isinstance(reparam, bool):
+        raise TypeError(f"reparam must be True or False, got {reparam!r}")
     if twice := set(kwargs) & set(model_kwargs or {}):
         raise TypeError(f"{min(twice)!r} is given both as a keyword and in model_kwargs")
     kwargs |= model_kwargs or {}
@@ -105,6 +113,8 @@ def sample(
     device = tensors[0].device if tensors else torch.get_default_device()
     with seeded(seed, device), running_models():
         target = with_centred_angles(lambda: ModelTarget(model, args, kwargs), seed)
+        if reparam and not options.is_tuned_by_hand:
+            target.allow_reparameterising()
         posterior, _ = sample_target(target, target.starts, options, seed)
     warn_of(posterior.problems())
     return posterior

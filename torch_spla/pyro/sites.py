@@ -20,6 +20,7 @@ from .batches import Batches, Subsampling, Subset
 from .density import in_support, log_prob, unwrap
 from .discovery import Discovery, discover
 from .enumeration import enumerate_in_parallel, require_plates, sequential_branches
+from .location_scale import prior_of
 from .messages import BoundModel, SampleSite, is_plate
 from .replay import Replay, UnsupportedModel, bare, conditional_site_error, enumerated_support_error
 from .supports import Supports
@@ -108,6 +109,30 @@ class ModelSites:
     def angles(self) -> dict[str, Turn]:
         turns = {name: bare(transform) for name, transform in self.transforms.items()}
         return {name: turn for name, turn in turns.items() if isinstance(turn, Turn)}
+
+    def hierarchical(self) -> list[str]:
+        """The latents, in order, whose prior has a location or a scale that depends on others."""
+        if self.subsampled or len(self.branches) > 1:
+            return []
+        return [name for name in self._runs[0].latents if self._is_hierarchical(name)]
+
+    def _is_hierarchical(self, name: str) -> bool:
+        run = self._runs[0]
+        site = run.sites[name]
+        base, mask, _ = unwrap(site)
+        is_weighted = mask is not None or isinstance(site["scale"], Tensor) or site["scale"] != 1
+        if is_weighted or not self.start[name].numel():
+            return False
+        if any(type(unwrap(other.sites[name]).base) is not type(base) for other in self._runs):
+            return False
+        with torch.enable_grad():
+            if (prior := prior_of(base)) is None:
+                return False
+            if site["fn"].shape() != self.shapes[name]:  # it varies with an enumerated site
+                return False
+            if prior.loc.dtype != self.start[name].dtype or prior.scale.dtype != prior.loc.dtype:
+                return False
+            return any(run.latents_affecting(part) for part in (prior.scale, prior.loc))
 
     def _analyse_plates(self, run: Discovery) -> None:
         self.subsampled: dict[str, Subsampling] = {}

@@ -62,6 +62,8 @@ class SamplingLoop:
                 has_settled(before[name], latest[name]) for name in chains.site_names()
             )
             settled = chains.worst(settled, min)
+            if chains.steps < limit and self.warmup.reparameterise(self.run):
+                return self._windows(limit)
             if (settled and chains.steps >= self.options.warmup_steps) or chains.steps >= limit:
                 break
             if self.warmup.is_hopeless():

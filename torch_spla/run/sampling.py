@@ -168,7 +168,12 @@ def sample_target(
         count = options.num_chains or (mapped if target.vectorised else _CHAINS_IN_TURN)
         posterior, chains = _run(target, starts(count), Goal.for_target(size, count), options, seed)
         if target.traced is None or target.traced.holds_at(chains.positions()):
+            if target.settings:
+                posterior.info["preconditioner"] = target.users_variances(
+                    posterior.info["preconditioner"]
+                )
             return posterior, chains
+        target.reset_coordinates()
         target.run_eagerly(first, "its trace differs from it where the posterior is")
 
 
@@ -183,6 +188,7 @@ def _run(
     except NotExact as obstacle:
         if options.exact is True:
             raise ValueError(f"exact=True is not possible: {obstacle}. Use exact=False.") from None
+        target.reset_coordinates()
     unadjusted = UnadjustedChains(target, x, seed)
     if not options.is_tuned_by_hand:
         try:

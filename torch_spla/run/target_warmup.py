@@ -1,5 +1,8 @@
 """What the warm-up of HMC and of unadjusted chains share: the search, and the mass matrix."""
 
+import torch
+from torch import Tensor
+
 from ..adaptation.improper import Improper, RayTest, flat_direction, has_proper_prior
 from ..adaptation.mass_matrix import MassMatrixAdapter
 from ..adaptation.newton import NewtonSearch, Start
@@ -11,12 +14,15 @@ from .stopping import Shortfall
 from .warmup import Warmup
 
 _SEARCH_SHARE = 0.25  # of `max_steps`
+_REFIT_WINDOWS = (2, 4, 8, 16)  # after which the target may choose its coordinates again
+_REFIT_DRAWS = 192  # over all chains
 
 
 class TargetWarmup(Warmup):
     chains: FlatChains
     _improper: Improper | None = None
     _too_wide: Improper | None = None  # it looks improper, but has a prior
+    _num_windows = 0
 
     def search(self, run: Run, may_give_up: bool) -> Start:
         """Bring the chains near a mode, and begin the mass matrix with the curvature there."""
@@ -29,12 +35,34 @@ class TargetWarmup(Warmup):
         run.progress.start_phase("warm-up")
         budget = int(_SEARCH_SHARE * self.options.max_steps)
         start = NewtonSearch(chains.potential, chains.x, budget, count_steps, may_give_up).run()
+        if not self._num_windows and self._move_to_better_coordinates(start.x):
+            start = NewtonSearch(chains.potential, chains.x, budget, count_steps, may_give_up).run()
         chains.place(start.x)
         self.masses = MassMatrixAdapter(start.curvature, start.x)
         self._curvature, self._rays = start.curvature, RayTest(chains.potential, start)
         if start.has_arrived:
             self._weigh(flat_direction(start.curvature))
         return start
+
+    def reparameterise(self, run: Run) -> bool:
+        self._num_windows += 1
+        if self._num_windows not in _REFIT_WINDOWS or not self.chains.target.settings:
+            return False
+        earlier = self.masses.latest_draws(_REFIT_DRAWS // self.chains.num_chains + 1)[:-1]
+        if not self._move_to_better_coordinates(torch.cat([*earlier, self.chains.x], 1)):
+            return False
+        self.init(run)
+        return True
+
+    def _move_to_better_coordinates(self, draws: Tensor) -> bool:
+        """The chains go on from the last columns of `draws`, if the target finds any."""
+        chains, layout = self.chains, self.chains.layout
+        if not chains.target.settings:
+            return False
+        if (moved := chains.target.reparameterise(layout.split(draws))) is None:
+            return False
+        chains.place(layout.join(moved)[:, -chains.num_chains :].contiguous())
+        return True
 
     def _weigh(self, evidence: Improper | None) -> None:
         if evidence is None:

@@ -43,6 +43,10 @@ class Warmup:
         """Adapt to a window, and say whether the parameters have stopped changing."""
         raise NotImplementedError
 
+    def reparameterise(self, run: Run) -> bool:
+        """After a window, move to better coordinates if there are any, and say whether it did."""
+        return False
+
     def final(self, run: Run, estimates: SiteEstimates, steps_left: int) -> bool:
         """Give the chains their final parameters, or return False to ask for more windows."""
         raise NotImplementedError

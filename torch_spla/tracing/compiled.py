@@ -16,7 +16,7 @@ from .compiler import LANES, NotCompiled
 from .lowering import lower
 from .program import NUM_OPTIONS, Instruction
 from .rules import Unsupported
-from .tape import Tape
+from .tape import Sites, Tape
 
 
 class _CostModel(NamedTuple):
@@ -112,6 +112,7 @@ class Compiled:
         )
         # The compiled code reads these arrays by pointer, so they must stay alive.
         self._data = np.concatenate(program.constants), np.concatenate(program.tables)
+        self._settings = program.settings
         self._pointers = [array.ctypes.data for array in self._data]
         self._size, self.lanes = program.size, LANES
         self._scratch: dict[int, Tensor] = {}  # one buffer per thread, keyed by its first chain
@@ -134,6 +135,11 @@ class Compiled:
             return self(x)
         finally:
             self._data[0][0] = is_narrow
+
+    def set_settings(self, settings: Sites) -> None:
+        """Give new values to the tape's inputs that have no gradient."""
+        for name, value in settings.items():
+            self._data[0][self._settings[name]] = value.reshape(-1).numpy()
 
     def addresses(self, start: int) -> tuple[int, int, int, int]:
         """Of the function, its constants, its tables, and the scratch of the thread at `start`."""

@@ -310,9 +310,12 @@ def lower(tape: Tape) -> Simplifier:
     Raises:
         Unsupported: If those depend on an operation with no compiled form, which it names.
     """
-    sizes = [ref.tensor.numel() for ref in tape.inputs.values()]
+    sizes = [tape.inputs[name].tensor.numel() for name in tape.gradients]
     program = Simplifier(sum(sizes))
-    lowering = _Lowering(program, tape, np.split(program.inputs, np.cumsum(sizes)[:-1]))
+    inputs = np.split(program.inputs, np.cumsum(sizes)[:-1])
+    for name, ref in list(tape.inputs.items())[len(sizes) :]:
+        inputs.append(program.setting(name, ref.tensor.double().reshape(-1).numpy()))
+    lowering = _Lowering(program, tape, inputs)
     for operation in tape.operations:
         lowering.add(operation)
     loss = lowering.read(tape.loss)

@@ -122,7 +122,7 @@ def test_the_kernel_warns_of_a_funnel_as_sample_does():
         pyro.sample("x", dist.Normal(torch.zeros(9), (width / 2).exp()).to_event(1))
 
     with pytest.warns(SamplingWarning) as caught:
-        run(SPLAKernel(funnel, max_steps=2000, thin=2), num_samples=10)
+        run(SPLAKernel(funnel, max_steps=2000, thin=2, reparam=False), num_samples=10)
     assert any("'width' is unusual" in str(warning.message) for warning in caught)
 
 

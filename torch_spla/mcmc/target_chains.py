@@ -13,7 +13,7 @@ from .layout import Layout
 from .potential import Potential
 from .target import Target
 
-_CONSTRAINED = "constrained:"  # prefixes the sums of what users see of a transformed site
+CONSTRAINED = "constrained:"  # prefixes the sums of what users see of a transformed site
 
 
 class TargetChains(Chains):
@@ -43,14 +43,14 @@ class TargetChains(Chains):
         if not self.is_keeping:
             return positions
         reported = reported or self.report(positions)
-        changed = {_CONSTRAINED + n: x for n, x in reported.items() if x is not positions[n]}
+        changed = {CONSTRAINED + n: x for n, x in reported.items() if x is not positions[n]}
         return positions | changed
 
     def statistics(self, estimates: Mapping[str, Estimates]) -> dict[str, Statistics]:
         statistics = super().statistics(estimates)
         for name, sampled in statistics.items():
-            if _CONSTRAINED + name in estimates:
-                seen = Statistics.of(estimates[_CONSTRAINED + name], sampled.mean.dtype)
+            if CONSTRAINED + name in estimates:
+                seen = Statistics.of(estimates[CONSTRAINED + name], sampled.mean.dtype)
                 # The bias check is of the sampled coordinates, of which a simplex has one fewer.
                 bias, error = (
                     value if value.shape == seen.mean.shape else value.mean().expand_as(seen.mean)

@@ -62,7 +62,7 @@ class Noncentring:
         self.is_as_written = True
 
     def _set(self, centrings: Mapping[str, Centring]) -> None:
-        self.settings = {_SETTINGS + n: torch.stack(list(c)) for n, c in centrings.items()}
+        self.settings = {_SETTINGS + n: torch.stack(centrings[n]) for n in self.names}
 
     def centrings(self, inputs: Sites) -> dict[str, Centring]:
         """The settings among `inputs`, or else the present ones."""

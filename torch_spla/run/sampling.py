@@ -166,7 +166,8 @@ def sample_target(
     target.choose_path(first, options.num_chains or mapped, options.max_steps, options.progress)
     while True:
         count = options.num_chains or (mapped if target.vectorised else _CHAINS_IN_TURN)
-        posterior, chains = _run(target, starts(count), Goal.for_target(size, count), options, seed)
+        goal = replace(Goal.for_target(size, count), has_long_log_tails=bool(target.settings))
+        posterior, chains = _run(target, starts(count), goal, options, seed)
         if target.traced is None or target.traced.holds_at(chains.positions()):
             if target.settings:
                 posterior.info["preconditioner"] = target.users_variances(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ..mcmc.target_chains import CONSTRAINED
 from ..posterior import diagnostics
 from ..posterior.sums import MIN_GROUPS, Estimates, RunningSums, spread_spacing
 
@@ -39,6 +40,9 @@ class Goal:
     sd_ess: float = 0.0
     bias_costs: tuple[float, float] = (0.0, 0.0)  # the errors for a unit of the bias check
     leeway: Mapping[str, float] = field(default_factory=dict)  # by site, times the errors
+    # A non-centred chain visits scales near zero. Those rare draws rule the variance of the
+    # scale's logarithm, and matter little to the scale.
+    has_long_log_tails: bool = False
 
     @classmethod
     def for_target(cls, size: int, num_chains: int) -> "Goal":
@@ -61,7 +65,9 @@ class Goal:
         """The MCSE comes from the spread between chains, or from `draws` if chains are few."""
         if next(iter(sums.values())).chains >= MIN_GROUPS:
             by_name = {n: self._for(n)._by_spread(site, sums[n]) for n, site in estimates.items()}
-            sites = [by_name.pop(name) for name in draws]
+            sites = [
+                self._capped(by_name.pop(name), by_name.get(CONSTRAINED + name)) for name in draws
+            ]
             # The rest are transformed values, such as a scale, whose variance may not exist.
             most = _HEAVY_TAIL_PATIENCE * max(site.growth for site in sites)
             sites += [
@@ -74,6 +80,11 @@ class Goal:
             sites = [self._by_autocorrelation(x) for x in draws.values()]
         least_ess = min(site.least_ess for site in sites)
         return max(sites, key=lambda site: site.growth)._replace(least_ess=least_ess)
+
+    def _capped(self, sampled: Shortfall, seen: Shortfall | None) -> Shortfall:
+        if seen is None or not self.has_long_log_tails:
+            return sampled
+        return sampled._replace(growth=min(sampled.growth, _HEAVY_TAIL_PATIENCE * seen.growth))
 
     def _for(self, name: str) -> "Goal":
         times = self.leeway.get(name, 1.0)

@@ -29,7 +29,9 @@ class Costs:
 
     step_seconds: float = 1e-4  # in Python
     compiled_work_seconds: float = 1.5e-10  # a multiplication of one chain in C++
-    draw_seconds: float = 3e-8  # to draw noise for, transform, sum and store one element of one chain
+    draw_seconds: float = (
+        3e-8  # to draw noise for, transform, sum and store one element of one chain
+    )
     call_seconds: float = 0.1  # the longest wait for Ctrl-C
     call_numbers: int = 2**18  # the largest block of draws
 

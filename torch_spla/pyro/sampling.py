@@ -27,7 +27,7 @@ _DEFAULT_SEED = _Default(0)
 
 
 def _unfilled_arguments(model: Callable[..., object], args: tuple[object, ...]) -> set[str]:
-    """The model's named arguments that `args` leaves unfilled."""
+    """The model's named arguments that `args` leaves unfilled, and "**" if it takes any other."""
     try:
         signature = inspect.signature(
             model.forward if isinstance(model, torch.nn.Module) else model
@@ -35,7 +35,22 @@ def _unfilled_arguments(model: Callable[..., object], args: tuple[object, ...]) 
         filled = signature.bind_partial(*args).arguments
     except (TypeError, ValueError):
         return set()
-    return set(signature.parameters) - set(filled)
+    names = ("**" if p.kind is p.VAR_KEYWORD else n for n, p in signature.parameters.items())
+    return set(names) - set(filled)
+
+
+def _take_reparam(
+    model: Callable[..., object], args: tuple[object, ...], kwargs: dict[str, object]
+) -> bool:
+    """The option `reparam`. The keyword stays in `kwargs` if the model can take it."""
+    unfilled = _unfilled_arguments(model, args)
+    if "reparam" in unfilled:
+        return True
+    if "**" in unfilled:  # it may be meant for either
+        return kwargs.get("reparam") is not False
+    if not isinstance(reparam := kwargs.pop("reparam", True), bool):
+        raise TypeError(f"reparam must be True or False, got {reparam!r}")
+    return reparam
 
 
 def sample(
@@ -65,8 +80,8 @@ def sample(
         seed: Also fixes what the model draws with torch. None takes one from torch's generator.
         model_kwargs: The model's keyword arguments. Use it for names that the sampler also takes.
         **kwargs: The keywords of `torch_spla.sample` from `num_samples` on, and `reparam=False`,
-            which samples every site as it is written. Any other keyword goes to the model, as does
-            `reparam` if the model has an argument of that name.
+            which samples every site as it is written. Any other keyword goes to the model. So does
+            `reparam`, if the model has an argument of that name or takes `**kwargs`.
 
     Returns:
         The posterior of the continuous latents, in their constrained space. Its `info["sites"]`
@@ -95,9 +110,7 @@ def sample(
     if model_kwargs is not None and not isinstance(model_kwargs, Mapping):
         raise TypeError(f"model_kwargs must be a dict, got {type(model_kwargs).__name__}")
     option_values = {name: kwargs.pop(name) for name in _OPTIONS & set(kwargs)}
-    reparam = True if "reparam" in _unfilled_arguments(model, args) else kwargs.pop("reparam", True)
-    if not isinstance(reparam, bool):
-        raise TypeError(f"reparam must be True or False, got {reparam!r}")
+    reparam = _take_reparam(model, args, kwargs)
     if twice := set(kwargs) & set(model_kwargs or {}):
         raise TypeError(f"{min(twice)!r} is given both as a keyword and in model_kwargs")
     kwargs |= model_kwargs or {}

@@ -7,7 +7,7 @@ That is exact for Gaussian data, even from draws that have not converged.
 
 import contextlib
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, cast
+from typing import cast
 
 import torch
 from torch import Tensor

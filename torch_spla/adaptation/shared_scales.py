@@ -38,6 +38,9 @@ class SharedScaleConstants:
     reported_shift: float = 0.08
     cuts: tuple[float, float] = (1 / 64, 1 / 2)  # the range of one factor on `lr`
     cuts_before_hmc: int = 2  # a short step is several times faster than the accept step
+    # The bias check misses part of the bias of smooth effects, which is about 0.015 sd times
+    # `lr` times the gain for Student's t. So that product has a bound, whatever the check says.
+    largest_lr_times_gain: float = 4.0
     longer_run: int = 4  # a scale mixes more slowly than its effects, and its shift is noisy
 
 
@@ -115,6 +118,13 @@ class SharedScales:
 
     def __bool__(self) -> bool:
         return len(self.rows) > 0
+
+    def cautious_cut(self, lr: float) -> float | None:
+        """The factor on `lr` that the gains alone call for, if it is worth more warm-up."""
+        if not self:
+            return None
+        cut = SHARED_SCALES.largest_lr_times_gain / (lr * float(self._gains.abs().max()))
+        return cut if cut < SHARED_SCALES.cuts[1] else None
 
     def shift(self, estimates: SiteEstimates) -> Shift | None:
         """The largest shift of a scale that matters and is beyond its noise, if there is one."""

@@ -28,7 +28,7 @@ class UnadjustedWarmup(TargetWarmup):
         super().__init__(chains, options)
         self.adapter = UnadjustedAdapter(chains.potential)
         self._thin, self._divergences, self._is_first_window = 1.0, 0, True
-        self._cuts_for_scales = 0
+        self._cuts_for_scales, self._was_cautious = 0, False
 
     def init(self, run: Run) -> None:
         start = self.search(run, may_give_up=False)
@@ -73,6 +73,11 @@ class UnadjustedWarmup(TargetWarmup):
             return False
         potential, earlier = self.chains.potential, self._checkpoint  # as the last window began
         self._scales = SharedScales(potential, self.masses.mass_matrix, earlier, estimates)
+        cut = self._scales.cautious_cut(self.chains.parameters.step_size**2 / 2)
+        if steps_left > 0 and cut is not None and not self._was_cautious:
+            self._was_cautious = True
+            self.adapter.shrink_step(cut)
+            return False
         self._adapt(observes=False)
         self._describe()
         return True

@@ -282,6 +282,8 @@ class _Lowering:
     def _accumulated(self, name: str, args: list[Argument], operands: list[Argument]) -> Addresses:
         """Lower `index_add`, `scatter_add`, or `index_put` with `accumulate=True`."""
         base = operands[0]
+        if name == "scatter_add" and not operands[2].size:  # torch checks no shape then
+            return base.copy()
         places = torch.arange(base.size).view(base.shape)
         if name == "index_put":
             positions, values = torch.ops.aten.index(places, _constant_value(args[1])), operands[2]
@@ -292,7 +294,7 @@ class _Lowering:
                 values = apply(self.program, "{0}*{1}", values, args[4])
         else:
             positions = places.gather(args[1], _constant_value(args[2]))
-            values = np.atleast_1d(operands[3])[tuple(map(slice, positions.shape))]
+            values = np.atleast_1d(operands[3])[tuple(map(slice, positions.shape or (1,)))]
             values = values.reshape(positions.shape)
         if not positions.numel():
             return base.copy()

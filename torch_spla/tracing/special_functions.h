@@ -100,6 +100,7 @@ static double zeta(double s, double q) {
   const double bernoulli[] = {1. / 6, -1. / 30, 1. / 42, -1. / 30, 5. / 66, -691. / 2730, 7. / 6};
   if (s == 1 || (s > 1 && q <= 0 && q == __builtin_floor(q))) return INF;
   if (!(s > 1 && q > -1e6) || (q < 0 && s != __builtin_floor(s))) return NOT_A_NUMBER;
+  if (q == INF) return NOT_A_NUMBER;  // as in torch
   double sum = 0;
   for (int i = 0; i < 10 || q < 10; i++) sum += __builtin_pow(q++, -s);
   double power = __builtin_pow(q, -s), term = power * s / (2 * q);

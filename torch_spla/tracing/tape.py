@@ -166,6 +166,8 @@ class _Recorder(TorchDispatchMode):
         self._inputs = set(self._varying)
         self._constants: dict[int, Tensor] = {}  # copies of the other storages
         self._borrowed: set[int] = set()  # the constants that are too large to copy
+        # The storages of the copies. A freed one would pass its identity, and so its copy, on.
+        self._originals: list[torch.UntypedStorage] = []
         self._bytes = 0
 
     @classmethod
@@ -205,6 +207,7 @@ class _Recorder(TorchDispatchMode):
             if storage not in self._constants:
                 size = tensor.untyped_storage().nbytes() // tensor.element_size()
                 self._constants[storage] = tensor.detach().as_strided((size,), (1,), 0).clone()
+                self._originals.append(tensor.untyped_storage())
                 self._bytes += self._constants[storage].nbytes
             constant = self._constants[storage]
         geometry = Geometry(tensor.shape, tensor.stride(), int(tensor.storage_offset()))

@@ -58,7 +58,8 @@ def _scatter(
     p: Program, x: Addresses, dim: int, index: Addresses, source: Addresses | float, add: bool
 ) -> Addresses:
     values = apply(p, "{0}", source)
-    values = values[tuple(map(slice, index.shape))] if values.ndim else values
+    if values.ndim:
+        values = values[tuple(map(slice, index.shape))] if index.ndim else values[0, ...]
     return _put(p, x, _gathered(p, x, dim, index), values, add)
 
 

@@ -133,6 +133,8 @@ def _distances(
 def _distances_backward(
     p: Program, grad: Addresses, a: Addresses, b: Addresses, order: float, distance: Addresses
 ) -> Addresses:
+    if not grad.size:
+        return ZERO
     slopes = {0: "all(0)", 2: "{0}/{1}", math.inf: "v_sign({0})*truth(v_abs({0})=={1})"}
     formula = (slopes | {1.0: "v_sign({0})"}).get(
         order, f"v_sign({{0}})*v_pow(v_abs({{0}})/{{1}},all({order - 1}))"

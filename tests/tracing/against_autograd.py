@@ -31,8 +31,10 @@ sort argmax argmin cummax cummin"""
 _EXACT = set(_EXACT.split())
 # Operations in which torch adds to a number near 1, so that a tiny result has few correct digits.
 _ABSOLUTE = """_log_softmax logsumexp logaddexp binary_cross_entropy_with_logits lgamma digamma
-logaddexp2 logcumsumexp _linalg_slogdet"""
-_ABSOLUTE = set(_ABSOLUTE.split())
+logaddexp2 logcumsumexp _linalg_slogdet gelu gelu_backward"""
+# The size below which a result's error stops shrinking. Far out, torch's zeta underflows early.
+_FLOORS = dict.fromkeys(_ABSOLUTE.split(), 1.0) | {"special_zeta": 1e-230, "polygamma": 1e-230}
+_TRIGAMMA_NOISE = 1e-10  # torch's series is short, and errs by up to 5e-10
 
 
 class _Rounding(TorchDispatchMode):
@@ -46,10 +48,10 @@ class _Rounding(TorchDispatchMode):
     def _should_skip_dynamo(cls):
         return False
 
-    def _noisy(self, value, floor=0.0):
+    def _noisy(self, value, floor=0.0, size=_NOISE):
         if not (isinstance(value, torch.Tensor) and value.is_floating_point()):
             return value
-        noise = _NOISE * torch.randn(value.shape, generator=self._generator)
+        noise = size * torch.randn(value.shape, generator=self._generator)
         moved = value * (1 + noise) + floor * noise
         return moved.where(moved != 0, 0 * noise)
 
@@ -59,15 +61,18 @@ class _Rounding(TorchDispatchMode):
             return function(*args, **(kwargs or {}))
         written = int(function._schema.is_mutable)
         result = function(*args[:written], *map(self._noisy, args[written:]), **(kwargs or {}))
+        size = _TRIGAMMA_NOISE if name == "polygamma" and args[0] == 1 else _NOISE
         for part in result if isinstance(result, tuple | list) else [result]:
             if isinstance(part, torch.Tensor) and part.is_floating_point():
-                part.copy_(self._noisy(part, float(name in _ABSOLUTE)))
+                part.copy_(self._noisy(part, _FLOORS.get(name, 0.0), size))
         return result
 
 
 def _difference(program, actual, expected):
     """Describe an element of `actual[elements, chains]` that rounding cannot explain, if any."""
     wrong = ~torch.isclose(actual, expected, _RELATIVE, _UNDERFLOW, equal_nan=True)
+    # The sampler treats NaN and infinity alike.
+    wrong &= ~(actual.isnan() & expected.isinf() | actual.isinf() & expected.isnan())
     # Where the loss is not finite the sampler rejects the point, and reads no derivative.
     is_value = _rows(torch.full(v.shape, n.startswith("w_")) for n, v in program.sites.items())
     wrong &= is_value | (expected.isfinite() | ~is_value).all(0)
@@ -140,8 +145,8 @@ class Comparison:
         for program in programs:
             try:
                 expected = torch.stack([program.eager(chain) for chain in range(CHAINS)], 1)
-            except (RuntimeError, NameError):  # a NaN in torch.linalg, or shrinking went too far
-                continue
+            except (RuntimeError, IndexError, NameError):
+                continue  # torch refuses some chain's values, or shrinking went too far
             self.programs += 1
             try:
                 tape = record(program.loss, program.chain(0))

@@ -58,7 +58,8 @@ SPECIAL_FUNCTIONS = [
     *_each("F.@@({x})", "leaky_relu elu selu celu silu mish hardtanh gelu"),
     *_each("F.@@({x}, 0.5)", "hardshrink softshrink"),
     *_each("torch.special.@@({x})", "erfcx log_ndtr ndtri i0e i1e i1 entr"),
-    *_each("{x}.detach().clamp(0.1, 15).@@({y}.abs())", "igamma igammac"),
+    # At the ends of the range torch ignores a shape that is NaN.
+    *_each("distinct({x}).detach().clamp(0.1, 15).@@({y}.abs())", "igamma igammac"),
     *_lines("""
     F.threshold({x}, {c}, {e})    F.prelu({x}, {y}.sum())    F.gelu({x}, approximate='tanh')
     {x}.logit(0.01)    {x}.abs().polygamma(2)    torch.special.zeta(2.5, {x}.abs())
@@ -105,6 +106,7 @@ ORDER = [
     {x}.index_put(({p},), {y}.detach().sum())    {x}.scatter_add({d}, {n} % 2, {y})
     """),
 ]
+# How far a NaN spreads in `cholesky_inverse` is not defined, so it gets none.
 LINEAR_ALGEBRA = _lines("""
     {x} @ {y}    {x}.mm({y}.T)    {x}.mv({y})    {x}.dot({y})    {x}.bmm({y}.mT)
     {z}.addmm({x}, {y}, beta={c}, alpha={e})    {z}.addmv({x}, {y}, beta={c})
@@ -112,7 +114,7 @@ LINEAR_ALGEBRA = _lines("""
     torch.linalg.solve_triangular(definite({x}), {y}, upper={k}, left={k}, unitriangular={k})
     {x}.vdot({y})    {y}.triangular_solve(definite({x}), {k}, {k}, {k})[0]
     definite({x}).inverse()
-    {y}.cholesky_solve(definite({x}), {k})    definite({x}).cholesky_inverse({k})
+    {y}.cholesky_solve(definite({x}), {k})    definite(distinct({x})).cholesky_inverse({k})
     torch.linalg.solve(definite({x}).flip(-1), {y})    definite({x}).flip(-1).det()
     definite({x}).flip(-1).slogdet()[{k}]
     torch.linalg.lu_solve(*torch.linalg.lu_factor(torch.eye(3).flip(0) + 2), {x}, left={k})

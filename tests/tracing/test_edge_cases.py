@@ -8,11 +8,13 @@ import torch
 import torch.nn.functional as F
 
 from torch_spla.tracing.compiled import Compiled
+from torch_spla.tracing.replay import Replay
 from torch_spla.tracing.tape import record
 
 pytestmark = pytest.mark.skipif(not shutil.which("c++"), reason="there is no C++ compiler")
 X = torch.tensor([1.0, -0.5], dtype=torch.float64)
 FIRST = torch.tensor([0, 0])
+NO_ROWS = FIRST[None][:0]
 # Each case is a function of X, and its value.
 CASES = {
     "empty result": (lambda x: x[:0], []),
@@ -33,6 +35,16 @@ CASES = {
     "remainder of a huge number": (lambda x: x * 1e17 % 3, [1, 1]),
     "remainder by infinity": (lambda x: x % math.inf, [1, math.inf]),
     "digamma at its poles": (lambda x: (-2 * x.abs()).digamma(), [math.nan] * 2),
+    "empty scatter_add into a scalar": (lambda x: x[0].scatter_add(0, NO_ROWS, x[1]), [1]),
+    "scatter_add with a scalar index": (lambda x: x[0].scatter_add(0, FIRST[0], x), [2]),
+    "a scalar index that varies": (lambda x: x[0].scatter_add(0, x[1].long(), x), [2]),
+    "lerp to its end": (lambda x: (x * 1e30).lerp(x, 1), [1, -0.5]),
+    "lerp from infinity": (lambda x: (x / 0).lerp(x, 2), [-math.inf, math.inf]),
+    "zeta at infinity": (lambda x: torch.special.zeta(2.5, x.abs() / 0), [math.nan] * 2),
+    # Here torch is less accurate, so the random programs cannot check all the digits.
+    "zeta far out": (lambda x: torch.special.zeta(3.5, x[0] * 1e100) * 1e250, [0.4]),
+    "trigamma": (lambda x: x.abs().polygamma(1), [math.pi**2 / 6, math.pi**2 / 2]),
+    "gelu's tail": (lambda x: F.gelu(x[0] * -14) / math.erfc(14 / math.sqrt(2)), [-7]),
 }
 
 
@@ -54,3 +66,23 @@ def values():
 @pytest.mark.parametrize("name", CASES)
 def test_compiled_value(values, name):
     assert values[name].tolist() == pytest.approx(CASES[name][1], rel=1e-12, nan_ok=True)
+
+
+@pytest.mark.parametrize("mode", ["use_mm_for_euclid_dist", "donot_use_mm_for_euclid_dist"])
+def test_distances_to_no_points_have_no_gradient(mode):
+    def loss(sites):
+        x = sites["x"]
+        return torch.cdist(x[None], X.new_ones(2, 0, 2), compute_mode=mode).sum() + x.sum()
+
+    assert Compiled(record(loss, {"x": X}), 1, 10**12, False)(X[:, None])[1].tolist() == [[1], [1]]
+
+
+def test_a_freed_constant_does_not_lend_its_value_to_the_next():
+    def loss(sites):
+        x = sites["x"]
+        threes = [x.new_full((2,), 3.0) for _ in range(200)]
+        while threes:  # each result is empty, so the tape keeps neither it nor its operands
+            torch.where(x > 0, threes.pop(), x.new_ones(0, 2))
+        return sum(x @ ones for ones in [x.new_ones(2) for _ in range(200)])
+
+    assert Replay(record(loss, {"x": X}))({"x": X[None]})[1]["x"].tolist() == [[200, 200]]

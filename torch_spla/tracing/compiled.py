@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ class _CostModel(NamedTuple):
     replay_per_element: float = 8e-10
     replay_per_multiply_add: float = 4e-11  # inside a matrix product
     compiled_per_element: float = 1.5e-10
+    iterations_per_function: int = 8  # such as exp, beside a sum or a product
     build_overhead: float = 0.1
     build_per_instruction: float = 5e-4
     # Beyond these limits, lowering and compiling take minutes.
@@ -46,11 +48,16 @@ class _Float32Limits(NamedTuple):
 
 
 _COSTS, _FLOAT32 = _CostModel(), _Float32Limits()
+_LIBRARY_CALL = re.compile(r"v_(?!abs|max|min|sign)")
 _PROGRESS_DELAY_SECONDS = 0.5
 
 
 def _iterations(instructions: list[Instruction]) -> int:
-    return sum(math.prod(step.shape or (4, step.size)) for step in instructions)
+    return sum(
+        math.prod(step.shape or (4, step.size))
+        * (1 + _COSTS.iterations_per_function * len(_LIBRARY_CALL.findall(step.formula)))
+        for step in instructions
+    )
 
 
 def _is_float32(tape: Tape) -> bool:

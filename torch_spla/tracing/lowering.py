@@ -4,8 +4,11 @@ Each torch storage has a shadow: a flat array with the current address of each o
 tensor views the shadow as it views the storage, so views and in-place writes need no rules.
 """
 
+import functools
+
 import numpy as np
 import torch
+from torch._ops import OpOverload
 
 from .decomposition import decomposed
 from .formulas import FORMULAS
@@ -34,10 +37,17 @@ _ALIASES = {"_unsafe_view", "detach_", "squeeze_", "unsqueeze_", "transpose_", "
 _POISON = 2**50
 
 
+@functools.cache
+def _schema(function: OpOverload) -> tuple[bool, list[tuple[str, Argument]]]:
+    """Whether an operator writes into an argument, and each argument's name and default."""
+    schema = function._schema
+    return schema.is_mutable, [(a.name, a.default_value) for a in schema.arguments]
+
+
 def _arguments(operation: Operation) -> list[Argument]:
     """All the operation's arguments in the order of its schema, with defaults filled in."""
-    remaining = operation.function._schema.arguments[len(operation.args) :]
-    return [*operation.args, *(operation.kwargs.get(a.name, a.default_value) for a in remaining)]
+    remaining = _schema(operation.function)[1][len(operation.args) :]
+    return [*operation.args, *[operation.kwargs.get(*pair) for pair in remaining]]
 
 
 def _constant_value(value: Argument) -> Argument:
@@ -108,7 +118,7 @@ class _Lowering:
     def add(self, operation: Operation) -> None:
         if operation.function.is_view or operation.name in _ALIASES:
             return
-        if operation.function._schema.is_mutable and not operation.is_in_place:
+        if _schema(operation.function)[0] and not operation.is_in_place:
             raise Unsupported(f"{operation.name} with out=")
         args = _arguments(operation)
         operands = self.read(args)
@@ -302,6 +312,7 @@ class _Lowering:
         return self.program.map("{0}+{1}", base, sums.reshape(base.shape))
 
 
+@functools.cache
 def _arity(name: str) -> int:
     return max(index + 1 for index in range(4) if f"{{{index}}}" in FORMULAS[name])
 

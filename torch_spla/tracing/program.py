@@ -73,7 +73,7 @@ def compact(addresses: Addresses) -> Addresses:
 
 
 def _key(formula: str, reads: list[Addresses], *options: object) -> tuple[object, ...]:
-    return formula, *options, *((read.shape, read.tobytes()) for read in reads)
+    return formula, *options, *[(read.shape, read.tobytes()) for read in reads]
 
 
 class Program:
@@ -148,6 +148,10 @@ class Program:
         base = FIRST_CONSTANT if first < 0 else 0
         if addresses.size == 1:
             return Access(first - base, (0,) * len(order), False, first < 0)
+        if addresses.ndim == 1 == len(order):  # a shortcut for vectors
+            stride = addresses.item(1) - first
+            if (addresses[1:] - addresses[:-1] == stride).all():
+                return Access(first - base, (stride,), False, first < 0)
         full = addresses.reshape((1,) * (rank - addresses.ndim) + addresses.shape)
         loop = full.transpose(order + [d for d in range(rank) if d not in order])
         loop = loop.reshape(loop.shape[: len(order)])
@@ -165,10 +169,9 @@ class Program:
 
     def _sources(self, addresses: Addresses) -> list[Instruction]:
         """The instructions that wrote these addresses."""
-        ends = (
-            (addresses.item(0),) * 2 if addresses.size == 1 else (addresses.min(), addresses.max())
-        )
-        low, high = (bisect.bisect_right(self._starts, end) for end in ends)
+        is_single = addresses.size == 1
+        low = bisect.bisect_right(self._starts, addresses.item(0) if is_single else addresses.min())
+        high = low if is_single else bisect.bisect_right(self._starts, addresses.max())
         indices = [low]
         if low != high:
             found = np.searchsorted(self._starts[low:high], addresses.ravel(), "right")
@@ -188,6 +191,16 @@ class Program:
         write: Addresses,
         reduce: Reduction | None = None,
     ) -> None:
+        if math.prod(shape) == 1:  # a shortcut, for models that loop over scalars in Python
+            places = [read.item(0) for read in reads]
+            accesses = [Access(a - FIRST_CONSTANT * (a < 0), (), False, a < 0) for a in places]
+            indices = [bisect.bisect_right(self._starts, place) for place in places]
+            sources = [[self.instructions[index - 1]] if index else [] for index in indices]
+            written = Access(write.item(0), ())
+            self._append(
+                Instruction((), formula, accesses, written, out.size, reduce, sources, out.item(0))
+            )
+            return
         # The longest dimension goes outermost. Loops over the same rows of data can then be fused,
         # and a matrix is read row by row.
         order = sorted((d for d, size in enumerate(shape) if size > 1), key=lambda d: -shape[d])

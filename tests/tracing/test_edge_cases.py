@@ -83,6 +83,29 @@ def test_a_freed_constant_does_not_lend_its_value_to_the_next():
         threes = [x.new_full((2,), 3.0) for _ in range(200)]
         while threes:  # each result is empty, so the tape keeps neither it nor its operands
             torch.where(x > 0, threes.pop(), x.new_ones(0, 2))
-        return sum(x @ ones for ones in [x.new_ones(2) for _ in range(200)])
+        return sum(x @ ones for ones in [x.new_ones(2) for _ in range(400)])
 
-    assert Replay(record(loss, {"x": X}))({"x": X[None]})[1]["x"].tolist() == [[200, 200]]
+    assert Replay(record(loss, {"x": X}))({"x": X[None]})[0].tolist() == [200]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "function",
+    [
+        F.logsigmoid,
+        F.mish,
+        torch.special.log_ndtr,
+        lambda x: (x.detach() / 0).addmv(x.outer(x), x, beta=0),
+        lambda x: x.clone().cumsum_(0),
+        lambda x: x.outer(x).tril_(),
+        lambda x: x * x.detach().clone().gt_(0),
+    ],
+)
+def test_a_replay_is_right_and_prints_nothing(function, capfd):
+    x = torch.stack([X, 7 * X, -30 * X, 0 * X]).requires_grad_()
+    expected = torch.stack([function(row).sum() for row in x])
+    tape = record(lambda sites: function(sites["x"]).sum(), {"x": X})
+    loss, gradients = Replay(tape)({"x": x.detach()})
+    torch.testing.assert_close(loss, expected, rtol=1e-12, atol=0)
+    torch.testing.assert_close(gradients["x"], torch.autograd.grad(expected.sum(), x)[0])
+    assert not capfd.readouterr().err

@@ -46,6 +46,29 @@ def _logistic_loss(logits: Tensor, labels: Tensor) -> Tensor:
     return (1 - labels) * logits - torch.nn.functional.logsigmoid(logits)
 
 
+def _log_sigmoid_backward(grad: Tensor, x: Tensor, _: Tensor) -> Tensor:
+    return grad * torch.sigmoid(-x)
+
+
+def _mish_backward(grad: Tensor, x: Tensor) -> Tensor:
+    gate = torch.nn.functional.softplus(x, threshold=40).tanh()
+    return grad * (gate + x * x.sigmoid() * (1 - gate * gate))
+
+
+def _log_ndtr(x: Tensor) -> Tensor:
+    t = x * math.sqrt(0.5)
+    return torch.where(x < -1, (torch.special.erfcx(-t) / 2).log() - t * t, (-t.erfc() / 2).log1p())
+
+
+# For these `vmap` would print a warning at each call, and most would run one chain at a time.
+_SUBSTITUTES: dict[str, Callable[..., Tensor]] = {
+    "log_sigmoid_backward": _log_sigmoid_backward,
+    "mish_backward": _mish_backward,
+    "special_log_ndtr": _log_ndtr,
+}
+_BY_COPY = {"tril_", "triu_", "cumsum_", "eq_", "ne_", "lt_", "le_", "gt_", "ge_"}
+
+
 def _share_across_chains(value: object) -> object:
     """Broadcast a constant that all chains share, so that it cannot change the result's strides."""
     if not (isinstance(value, Tensor) and value.dim() > 1 and len(value) > 1):
@@ -138,6 +161,13 @@ class Replay:
             function, args = torch.index_select, [args[0], 0, args[1][0]]  # several times faster
         elif name == "binary_cross_entropy_with_logits" and operation.args[2:] == _PLAIN:
             function, args = _logistic_loss, args[:2]
+        elif name in _SUBSTITUTES and not (self._is_batched or kwargs):
+            function = _SUBSTITUTES[name]
+        elif name in ("addmm", "addmv", "baddbmm") and kwargs.get("beta") == 0:
+            ignored = operation.args[0]  # `vmap` would multiply it by zero, which keeps a NaN
+            args[0] = ignored.tensor.new_zeros(ignored.geometry.shape)
+        elif name in _BY_COPY and twin is not None:
+            function = functools.partial(_in_place_by_copy, twin)
         elif torch.Tag.inplace_view in operation.function.tags and twin is not None:
             function = twin  # the slot of the old geometry keeps its tensor
         elif torch.Tag.pointwise in operation.function.tags:

@@ -76,6 +76,8 @@ def _difference(program, actual, expected):
     # Where the loss is not finite the sampler rejects the point, and reads no derivative.
     is_value = _rows(torch.full(v.shape, n.startswith("w_")) for n, v in program.sites.items())
     wrong &= is_value | (expected.isfinite() | ~is_value).all(0)
+    # It also rejects a point with a derivative that is not finite, whichever that is.
+    wrong &= is_value | expected.isfinite().all(0) | actual.isfinite().all(0)
     for chain in wrong.any(0).nonzero()[:, 0].tolist():
         got, right, left = actual[:, chain], expected[:, chain], wrong[:, chain]
         for seed in range(_NOISY_RUNS):

@@ -47,8 +47,10 @@ ELEMENTWISE = [
     {x}.div({y}, rounding_mode='floor')    {x}.div({y}, rounding_mode='trunc')
     {x}.clamp({c}, {e})    {x}.clamp(min={y})    {x}.clamp({y}, {z})    {x}.where({p}, {y})
     torch.where({p}, {c}, {x})    {x}.masked_fill({p}, {c})    F.logsigmoid({x})    F.softplus({x})
-    F.softplus({x}, 2.0, 5.0)    F.binary_cross_entropy_with_logits({x}, {y}, reduction='none')
+    F.softplus({x}, 2.0, 5.0)
     """),
+    # An infinite logit gives NaN or infinity, by the order of the sum.
+    "F.binary_cross_entropy_with_logits({x}.clamp(-1e200, 1e200), {y}, reduction='none')",
 ]
 SPECIAL_FUNCTIONS = [
     *_each("{x}.@@()", "frac deg2rad rad2deg digamma erfinv i0 sinc logit"),

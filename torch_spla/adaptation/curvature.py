@@ -32,6 +32,9 @@ class CurvatureConstants:
     rounding_margin: float = 1e3  # a difference of gradients is this many times their rounding
     largest_growth: float = 100.0  # of an sd in one estimate, as the probes saw no further
     largest_shrink: float = 1e4
+    # Once the scales are roughly known, so steep a place is an accident of the probe or its centre.
+    free_updates: int = 2
+    later_shrink: float = 30.0
     # A set of unknown shape shows no curvature, so sds grow at most to this times the chains'.
     unknown_set_growth: float = 5.0
     diagonal_probes: int = 16
@@ -132,7 +135,7 @@ class CurvatureEstimator:
         self.mass_matrix = MassMatrix.of(self._first_scale)
         self._scale = self._first_scale.cpu()
         self._basis = self._scale.new_zeros(len(x), 0)
-        self.change = float("inf")
+        self.change, self._updates = float("inf"), 0
         self.whitened_hessian: Tensor | None = None
         self.is_dense = len(x) <= MAX_DENSE
 
@@ -162,6 +165,9 @@ class CurvatureEstimator:
         """`x` is the chains, and `force` that at the Hessian's centre."""
         steepest = float(self.mass_matrix.whiten_force(force).abs().max().nan_to_num(0, 0))
         self._probe = max(CURVATURE.probe, CURVATURE.rounding_margin * self._eps * steepest)
+        self._updates += 1
+        is_early = self._updates <= CURVATURE.free_updates
+        self._least = 1 / (CURVATURE.largest_shrink if is_early else CURVATURE.later_shrink)
         self._growth = min(CURVATURE.largest_growth, max(2 / float(self.flatness().max()), 1.0))
         self._hessian, self._x = hessian, x
         self.mass_matrix = self._dense() if self.is_dense else self._low_rank()
@@ -190,9 +196,9 @@ class CurvatureEstimator:
         if isinstance(boundary := self._boundary_times(vectors), Tensor):
             matrix = absolute(smooth) + root.T @ boundary.cpu().double()
         growth = self._growth**0.5
-        scale = matrix.diagonal().abs().rsqrt().clamp(1 / CURVATURE.largest_shrink, growth)
+        scale = matrix.diagonal().abs().rsqrt().clamp(self._least, growth)
         values, directions = torch.linalg.eigh((scale[:, None] * matrix * scale)[free][:, free])
-        stretch = values.abs().rsqrt().clamp(1 / CURVATURE.largest_shrink, growth)
+        stretch = values.abs().rsqrt().clamp(self._least, growth)
         basis = matrix.new_zeros(len(root), len(values))
         basis[free] = directions
         inner = MassMatrix.of(scale, basis, stretch)
@@ -227,7 +233,7 @@ class CurvatureEstimator:
         shares = ((products * signs).mean(1).square() / rows).nan_to_num(1)
         share = max((count * float(shares.mean()) - 1) / (count - 1), 0)
         left = 1 - basis.square().sum(1)
-        factor = (rows / left).pow(-0.25).clamp(1 / CURVATURE.largest_shrink, self._growth)
+        factor = (rows / left).pow(-0.25).clamp(self._least, self._growth)
         factor = factor.to(old.dtype).where(left > 0.1, 1)
         self._scale, self._basis = old * factor, basis * factor[:, None]
         change = float(factor.log().abs().quantile(0.98).exp()) if len(old) < 2**24 else 1.0

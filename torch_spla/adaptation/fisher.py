@@ -21,6 +21,7 @@ class EstimatorConstants:
     least_log_variance: float = math.log(2)  # a direction nearer to variance 1 is left out
     # Above this size a direction costs a pass over the chains, so it has to be twice as far out.
     large: int = 2048
+    trimmed: float = 0.623  # a standard normal's variance without its furthest tenth
     ridge: float = 1e-13
 
 
@@ -55,8 +56,15 @@ def widest_sd(whitened: Tensor) -> float:
     """The largest sd in any direction, of centred whitened draws `[elements, draws]`."""
     draws = whitened.cpu().nan_to_num(0, 0, 0).clamp(-1e6, 1e6)
     training, held_out = draws.chunk(2, 1)
-    along = (_leading_directions(training, 1).T @ held_out).square().mean()
-    return math.sqrt(max(float(along), float(_mean_squares(draws).max())))
+    along = _leading_directions(training, 1).T @ held_out
+    elements = draws[_mean_squares(draws).topk(min(len(draws), ESTIMATOR.rank)).indices]
+    return math.sqrt(max(_trimmed_variance(along), _trimmed_variance(elements)))
+
+
+def _trimmed_variance(rows: Tensor) -> float:
+    """The largest of any row, without its furthest tenth: a few stragglers must not set it."""
+    squares = (rows - rows.median(1, keepdim=True).values).square().sort(1).values
+    return float(squares[:, : math.ceil(0.9 * rows.shape[1])].mean(1).max()) / ESTIMATOR.trimmed
 
 
 def allows_dense(size: int, num_draws: int) -> bool:

@@ -18,6 +18,7 @@ from ..mcmc.mass_matrix import MassMatrix
 from ..mcmc.potential import Potential
 from .mass_matrix import MassMatrixAdapter
 from .newton import Start
+from .outliers import OUTLIERS, brought_back
 from .step_size import StepSizeAdapter
 from .stragglers import Stragglers
 
@@ -141,6 +142,15 @@ class HMCAdapter:
         step_sizes.end_burn_in()
         step_sizes.select(index)
         return None if self._is_used.all() else index
+
+    def bring_back_outliers(self, state: State) -> Tensor | None:
+        """After `select_chains`: new positions, if some chains are far out on a slope."""
+        if not self.step_sizes.is_shared or self._num_windows > OUTLIERS.windows:
+            return None
+        if (moved := brought_back(state, self._hamiltonian)) is not None:
+            others = self._is_used & (moved == state.x).all(0)
+            self._is_used = others if others.any() else self._is_used
+        return moved
 
     def final(self, state: State, has_divergences: bool) -> WindowResult:
         step_sizes, masses, self._x = self.step_sizes, self._masses, state.x

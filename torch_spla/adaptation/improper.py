@@ -11,8 +11,8 @@ from ..mcmc.mass_matrix import MassMatrix
 from ..mcmc.potential import Potential
 from ..terms.constraints import Ball, Box, Simplex
 from ..terms.elementwise import L1, ElasticNet, Gaussian
-from .curvature import CurvatureEstimator
-from .newton import Start
+from .curvature import CURVATURE, CurvatureEstimator
+from .newton import Start, subset_sizes
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class RayConstants:
     lengths: tuple[float, ...] = (1e1, 1e2, 1e4, 1e6, 1e10)  # times the distance a chain has come
     rise: float = 3.0  # of the potential, below which a ray counts as open
     chains: int = 8
+    stiff_share: float = 0.01  # of its marginal sd, by which a flat element is moved alone
 
 
 RAYS = RayConstants()
@@ -42,10 +43,22 @@ def has_proper_prior(potential: Potential, x: Tensor) -> Tensor:
     return precision[:, 0] > 0
 
 
-def flat_direction(curvature: CurvatureEstimator) -> Improper | None:
-    flatness = curvature.flatness()
+def flat_direction(
+    curvature: CurvatureEstimator, potential: Potential, x: Tensor
+) -> Improper | None:
+    flatness, mass_matrix = curvature.flatness(), curvature.mass_matrix
     if flatness.max() <= 1:
         return None
+    # A conditional sd that was underestimated looks the same. Then the element is not stiff.
+    row = int(flatness.argmax())
+    sd = mass_matrix.marginal_variances()[row].sqrt()
+    if sd < CURVATURE.flat_sd:
+        points, rows = x[:, :1].repeat(1, 3), subset_sizes(potential.subsampled_rows, len(x))[0]
+        points[row, 1:] += RAYS.stiff_share * sd * torch.tensor([1, -1], device=x.device)
+        with potential.target.holding_batches(rows):
+            energy = Hamiltonian(potential, mass_matrix, x, 0.1, rows).state_at(points).energy
+        if energy[1:].max() < energy[0] + RAYS.rise:
+            return None
     return Improper((flatness > 0.1 * flatness.max().clamp_max(10)).nonzero()[:, 0], True)
 
 

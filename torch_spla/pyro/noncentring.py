@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..mcmc.chains import Sites
+from ..tracing.mapping import Function, replayed
 from .density import unwrap
 from .location_scale import Centring, Prior, prior_of
 from .messages import SampleSite
@@ -23,6 +24,7 @@ Mapper = Callable[[Callable[[Sites], Sites], Sites], Sites]  # runs a function o
 _SETTINGS = "centring of "  # prefixes a site's name, among the inputs of a trace
 # New settings cost a new mass matrix. They are taken if, in some site, the old coordinates leave
 # this share of the new ones' variance unexplained.
+_MANY_DRAWS = 256  # in one call, from which a trace pays
 _LEAST_CHANGE = 0.02
 
 
@@ -63,6 +65,11 @@ class Noncentring:
 
     def _set(self, centrings: Mapping[str, Centring]) -> None:
         self.settings = {_SETTINGS + n: torch.stack(centrings[n]) for n in self.names}
+        self._replay: Function | None = None
+        self._has_tried_replay = False
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_replay": None, "_has_tried_replay": False}
 
     def centrings(self, inputs: Sites) -> dict[str, Centring]:
         """The settings among `inputs`, or else the present ones."""
@@ -82,8 +89,15 @@ class Noncentring:
         if self.is_as_written:
             return z
         centrings = self.centrings({})
+
+        def placed(values: Sites) -> Sites:
+            return self._run(values, centrings).placed
+
+        # Between its sites a model may compute a predictor for every row, which a trace can skip.
+        if not self._has_tried_replay and len(next(iter(z.values()))) > _MANY_DRAWS:
+            self._replay, self._has_tried_replay = replayed(placed, z), True
         with torch.no_grad():
-            return z | self._map(lambda values: self._run(values, centrings).placed, z)
+            return z | (self._map(placed, z) if self._replay is None else self._replay(z))
 
     def from_users(self, x: Sites) -> Sites:
         """The inverse of `to_users`."""

@@ -47,6 +47,8 @@ class HMCWarmup(TargetWarmup):
             self._divergent_site = chains.divergent_site() or self._divergent_site
         if (index := self.adapter.select_chains(chains.state)) is not None:
             chains.select(index)
+        if (moved := self.adapter.bring_back_outliers(chains.state)) is not None:
+            chains.place(moved)
         if may_switch and self.adapter.step_sizes.is_shared and self._rounding() > _MAX_ROUNDING:
             raise NotExact("the potential is too large for its precision")
         result = self.adapter.final(chains.state, chains.divergences > 0)

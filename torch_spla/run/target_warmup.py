@@ -41,7 +41,7 @@ class TargetWarmup(Warmup):
         self.masses = MassMatrixAdapter(start.curvature, start.x)
         self._curvature, self._rays = start.curvature, RayTest(chains.potential, start)
         if start.has_arrived:
-            self._weigh(flat_direction(start.curvature))
+            self._weigh(flat_direction(start.curvature, chains.potential, start.x))
         return start
 
     def reparameterise(self, run: Run) -> bool:
@@ -74,7 +74,7 @@ class TargetWarmup(Warmup):
 
     def is_hopeless(self) -> bool:
         if self.masses.curvature is not self._curvature:  # it has turned dense, and sees more
-            self._weigh(flat_direction(self.masses.curvature))
+            self._weigh(flat_direction(self.masses.curvature, self.chains.potential, self.chains.x))
         if self._improper is None:
             self._weigh(self._rays.open_ray(self.chains.x, self.masses.mass_matrix))
         return self._improper is not None

@@ -29,6 +29,7 @@ class RefinementConstants:
     stable_change: float = math.log(2)  # of any element's log sd in one window
     # Draws this wide in a whitened direction call for a dense estimate of the curvature.
     soft_sd: float = 2.5
+    soft_windows: int = 2  # that have to show it, as chains that still drift look the same
     dense_updates: int = 5
     least_sd: float = 1 / 30  # of an element that has not moved, over the length of its step
 
@@ -51,7 +52,7 @@ class MassMatrixAdapter:
         length = max(REFINEMENT.least_remembered_draws, REFINEMENT.remembered_numbers // x.numel())
         self._window: deque[tuple[Tensor, Tensor]] = deque(maxlen=length)
         self.widest_sd, self.is_stable, self.extra_steps = 1.0, False, 0
-        self._has_tried_dense = False
+        self._has_tried_dense, self._soft_windows = False, 0
 
     def init(self) -> None:
         self._window.clear()
@@ -139,6 +140,9 @@ class MassMatrixAdapter:
         """Nearly collinear columns leave soft directions, which draws explore too slowly."""
         dense = self.curvature.densified()
         if dense is None or fisher.widest_sd(self.mass_matrix.whiten(x)) < REFINEMENT.soft_sd:
+            return fitted
+        self._soft_windows += 1
+        if self._soft_windows < REFINEMENT.soft_windows:
             return fitted
         self._has_tried_dense = True
         for _ in range(REFINEMENT.dense_updates):

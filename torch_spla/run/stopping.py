@@ -17,6 +17,8 @@ _MAX_ESS_PER_CHAIN = 100  # the most that is asked, so that a few slow chains st
 _TYPICAL_ESS = 400
 _SD_ERROR_DISCOUNT = 1.5  # an sd's error counts for less than a mean's
 _LEAST_NOISE_SHARE = 1 / 3  # of the allowed squared error, however large the bias
+# A heavy tail's sd may lengthen the run this many times, and further only until it is known to 6%.
+_SD_PATIENCE, _LEAST_SD_ESS = 4.0, 140
 _HEAVY_TAIL_PATIENCE = 2.0  # a transformed value may lengthen the run by at most this factor
 
 
@@ -120,8 +122,11 @@ class Goal:
         noise = margin * np.array([of_mean.mean(), of_sd.mean() / 2])
         room = np.maximum(self.allowed - biases, _LEAST_NOISE_SHARE * self.allowed)
         slowest = diagnostics.nearly_largest(of_mean)
-        needs = [*noise / room, self.ess * slowest, diagnostics.MIN_ESS * of_mean.max() / 2]
+        by_mean, by_sd = noise / room
+        by_mean = np.max([by_mean, self.ess * slowest, diagnostics.MIN_ESS * of_mean.max() / 2])
         if self.sd_ess:
-            needs.append(self.sd_ess * diagnostics.nearly_largest(of_sd))
-        growth = float(np.nan_to_num(needs, nan=math.inf).max())
+            slowest_sd = diagnostics.nearly_largest(of_sd)
+            enough = np.maximum(_SD_PATIENCE * by_mean, _LEAST_SD_ESS * slowest_sd)
+            by_sd = np.minimum(np.maximum(by_sd, self.sd_ess * slowest_sd), enough)
+        growth = float(np.nan_to_num([by_mean, by_sd], nan=math.inf).max())
         return Shortfall(growth, 1 / max(slowest, 1e-30), noise, biases)

@@ -165,7 +165,7 @@ def test_a_dense_metric_takes_a_thin_ridge_in_few_steps():
     found = sample(lambda s: (X @ s["b"] - y).square().sum() / 2, {"b": X[0] * 0})
     covariance = torch.linalg.inv(X.T @ X)
     assert_close_to(found.get_samples()["b"], covariance @ X.T @ y, covariance.diag().sqrt())
-    assert found.info["warmup_steps"] + found.info["steps"] < 1000
+    assert found.info["warmup_steps"] < 500 and found.info["trajectory_steps"] < 4
 
 
 @pytest.mark.slow

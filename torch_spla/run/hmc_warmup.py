@@ -22,7 +22,7 @@ _FINAL_TRAJECTORIES = 8  # that fit the step size to the last mass matrix
 _MAX_ROUNDING = 0.5  # of the potential, for a sound accept step
 _LEAST_DRAWS = 60  # of each chain, for a split R-hat that means something
 # Draws that take no longer than setting up did are always worth having.
-_CHEAP_SECONDS, _MOST_CHEAP_DRAWS = 0.1, 2000
+_CHEAP_SECONDS, _MOST_CHEAP_STEPS = 0.1, 4000
 _NEVER = 2**30
 
 
@@ -114,7 +114,7 @@ class HMCWarmup(TargetWarmup):
         thin = plan.spacing.thin
         if options.num_samples is not None or options.thin is not None:
             return plan._replace(spacing=Spacing(thin, 8, counts_steps=options.thin is not None))
-        cheap = min(_MOST_CHEAP_DRAWS, int(_CHEAP_SECONDS / chains.seconds_per_draw(thin)))
+        cheap = int(min(_MOST_CHEAP_STEPS / thin, _CHEAP_SECONDS / chains.seconds_per_draw(thin)))
         first = min(max(_LEAST_DRAWS, cheap), int(steps_left / chains.parameters.mean_steps))
         spacing = Spacing(thin, max(8, first // 12), transitions=1)
         return plan._replace(first=max(12, first), spacing=spacing)

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torch_spla import L1, ElasticNet, Gaussian, sample
+from torch_spla import L1, Box, ElasticNet, Gaussian, sample
 from torch_spla.mcmc import hmc
 from torch_spla.mcmc.compiled_hmc import CompiledHMC
 from torch_spla.mcmc.hamiltonian import Hamiltonian
@@ -28,6 +28,30 @@ def test_compiled_transitions_are_those_of_torch(rank, chains, terms):
     mass_matrix = MassMatrix.of(scale, basis, 0.5 + torch.rand(rank))
     hamiltonian = Hamiltonian(flat.potential, mass_matrix, flat.x, 0.3)
     start, lengths = hamiltonian.state_at(flat.x), [3, 1, 4, 2, 5, 3, 2, 4]
+    noise = hmc.draw_noise(start.x, torch.full_like(start.energy, 0.8), len(lengths))
+    expected = hmc.transitions(hamiltonian, start, noise, lengths)
+    actual = CompiledHMC.for_hamiltonian(hamiltonian).transitions(start, noise, lengths)
+    assert 0 < expected[1].is_accepted.float().mean() < 1
+    torch.testing.assert_close(actual, expected, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("falls", [False, True])
+def test_compiled_bounces_are_those_of_torch(falls):
+    x = {"x": 0.3 * torch.rand(7, 10).double(), "y": torch.randn(7).double()}
+    target = Target(loss, {"x": [Box(-0.2, 1.0), L1(2.0)], "y": []})
+    target.choose_path({name: value[:1] for name, value in x.items()}, 32, 50_000, False)
+    flat = HMCChains(target, x, 0)
+    basis = torch.linalg.qr(torch.randn(11, 11).double())[0]
+    mass_matrix = MassMatrix.of(torch.full((11,), 0.4).double(), basis, 0.5 + torch.rand(11))
+    hamiltonian = Hamiltonian(
+        flat.potential,
+        mass_matrix,
+        flat.x,
+        0.3,
+        mean_force=torch.ones(11, 1).double() if falls else None,
+    )
+    assert (hamiltonian.reflector.gravity is not None) == falls
+    start, lengths = hamiltonian.state_at(flat.x), [3, 1, 4, 2]
     noise = hmc.draw_noise(start.x, torch.full_like(start.energy, 0.8), len(lengths))
     expected = hmc.transitions(hamiltonian, start, noise, lengths)
     actual = CompiledHMC.for_hamiltonian(hamiltonian).transitions(start, noise, lengths)

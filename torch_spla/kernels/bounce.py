@@ -16,7 +16,7 @@ class Bouncer:
     """Straight or parabolic paths between elastic bounces, under any mass matrix."""
 
     def __init__(self, walls: Walls, max_bounces: int) -> None:
-        self._walls, self._max_bounces = walls, max_bounces
+        self.walls, self.max_bounces = walls, max_bounces
         self._arrays = [part.numpy() for part in walls] if walls.root.is_cpu else []
         is_small = walls.root.is_cpu and walls.root.numel() <= _SMALL_ROOT
         self._small_root = walls.root.numpy() if is_small else None
@@ -31,11 +31,11 @@ class Bouncer:
             1 for each chain that bounced too often, ended outside or is not finite, and else 0.
             Such a chain stays, with `move` negated.
         """
-        root = self._walls.root
+        root = self.walls.root
         if not uses_numba(x):
             velocity = root @ move.to(root.dtype)
             return twin.bounce_(
-                x, move, velocity, squared_step, travel, self._max_bounces, self._walls
+                x, move, velocity, squared_step, travel, self.max_bounces, self.walls
             )
         points, moves = x.numpy(), move.numpy()
         if self._small_root is None:
@@ -45,7 +45,7 @@ class Bouncer:
                 velocities = self._small_root @ moves
         rejected = np.empty(points.shape[1], points.dtype)
         state = points, moves, velocities, squared_step.numpy(), travel.numpy(), rejected
-        loops.bounce.bounce(*state, self._max_bounces, *self._arrays)
+        loops.bounce.bounce(*state, self.max_bounces, *self._arrays)
         return torch.from_numpy(rejected)
 
 

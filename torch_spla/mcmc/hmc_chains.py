@@ -186,7 +186,7 @@ class HMCChains(FlatChains):
         return self.potential.compiled.seconds + work * COSTS.compiled_work_seconds
 
     def seconds_per_draw(self, thin: int) -> float:
-        if self._compiled is None:
+        if self._compiled is None or self.potential.constraints:  # bounces have no known cost
             return math.inf
         return thin * self._seconds_per_step() + self.x.numel() * COSTS.draw_seconds
 

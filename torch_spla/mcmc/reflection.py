@@ -214,6 +214,13 @@ class Reflector:
             limit = _OPTIONS.max_bounces + _OPTIONS.bounces_per_element * len(walls.rows)
             self._bouncer = Bouncer(walls, limit)
 
+    def bouncer_of_bounds(self) -> Bouncer | None:
+        """The one bouncer, if it does all the reflecting and has no ball and no simplex."""
+        if self._bouncer is None or self._separate:
+            return None
+        walls = self._bouncer.walls
+        return None if len(walls.ball_members) or len(walls.simplex_members) else self._bouncer
+
     def _usable_part(self, gravity: Tensor, coupled: Sequence[Region]) -> Tensor | None:
         """Only flat walls take an acceleration: a parabola meets a sphere at a quartic's root."""
         self.tangent_(gravity := gravity.clone())

@@ -379,3 +379,13 @@ def test_a_wishart_prior():
     v = (torch.eye(3) + y.T @ y).inverse()
     sd = (35 * (v**2 + v.diag().outer(v.diag()))).sqrt()
     assert_moments(sample(model, progress=False).get_samples()["precision"], 35 * v, sd)
+
+
+def test_a_chain_dropped_a_whole_turn_away_is_no_hidden_mode():
+    y = dist.VonMises(torch.tensor(3.1), torch.tensor(4.0)).sample((20,))
+
+    def model():
+        angle = pyro.sample("angle", dist.VonMises(0.0, 0.5))
+        pyro.sample("y", dist.VonMises(angle, 4.0).expand([20]).to_event(1), obs=y)
+
+    assert [sample(model, seed=seed, max_steps=6000).problems() for seed in range(3)] == [[]] * 3

@@ -61,7 +61,11 @@ class Stragglers:
     def hidden_mode(self, state: State, parameters: HMCParameters) -> Tensor | None:
         """A point in a separate mode of some mass, if a dropped chain had come to rest in one."""
         hamiltonian, num_steps = parameters.hamiltonian, math.ceil(parameters.mean_steps)
-        recent = self._dropped_at_rest[-state.x.shape[1] :]
+        layout, target = hamiltonian.layout, hamiltonian.potential.target
+        recent = [  # a whole turn of an angle leads to the same mode
+            layout.join(target.wrapped(layout.split(x[:, None])))[:, 0]
+            for x in self._dropped_at_rest[-state.x.shape[1] :]
+        ]
         apart = [x for x in recent if self._is_behind_a_barrier(x, state, hamiltonian)]
         if not apart:
             return None

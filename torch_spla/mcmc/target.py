@@ -295,6 +295,10 @@ class Target:
         """A preconditioner of the chains, as one for the user's coordinates."""
         return variances
 
+    def wrapped(self, x: Sites) -> Sites:
+        """The same points, with each angle in the turn that is reported."""
+        return x
+
     def constrain(self, x: Sites) -> Sites:
         """The values that users see, of the sites where those differ from the sampled ones."""
         return {}

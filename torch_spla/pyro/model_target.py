@@ -129,6 +129,9 @@ class ModelTarget(Target):
         given = self._initial_params
         self._initial_params = given | {n: turns[n](given[n]) for n in given.keys() & turns.keys()}
 
+    def wrapped(self, x: Sites) -> Sites:
+        return x | {name: self.sites.transforms[name](x[name]) for name in self.sites.angles}
+
     def describe(self) -> Info:
         return {
             "sites": self.sites.handling,

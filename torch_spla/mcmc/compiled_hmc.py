@@ -26,7 +26,6 @@ from .hamiltonian import Hamiltonian, State
 from .hmc import HMC, HMCInfo, Noise, has_diverged
 from .mass_matrix import MAX_DENSE
 
-_SOURCE = (Path(__file__).parent / "compiled_hmc.cpp").read_text(encoding="utf-8")
 _INTEGERS = ("size", "chains", "lanes", "count", "rank", "is_dense", "num_pieces", "max_bounces")
 _ARRAYS = (
     "lengths",  # [count]
@@ -53,18 +52,22 @@ class _Job(ctypes.Structure):
     ]
 
 
+@functools.cache
+def _source(is_bounded: bool) -> str:
+    code = (Path(__file__).parent / "compiled_hmc.cpp").read_text(encoding="utf-8")
+    return f"#define BOUNDED {is_bounded:d}\n{code}"
+
+
 def _build(is_bounded: bool = False) -> Callable[..., None] | None:
     try:
-        return compiler.load(
-            f"#define BOUNDED {is_bounded:d}\n{_SOURCE}", 2, 3, lambda: tqdm(disable=True)
-        )
+        return compiler.load(_source(is_bounded), 2, 3, lambda: tqdm(disable=True))
     except compiler.NotCompiled:
         return None
 
 
 @functools.cache
 def build_ahead() -> threading.Thread:
-    """Begin the process's one build, so that it runs while the model is traced and compiled."""
+    """Compile the unconstrained kernel in the background, while the model is being traced."""
     thread = threading.Thread(target=_build, name="torch_spla compiler")
     thread.start()
     return thread
@@ -99,7 +102,7 @@ class CompiledHMC:
         self._max_bounces = 0 if bouncer is None else bouncer.max_bounces
         self._constants = [_array(v) for v in (root.diagonal, left, root.right, pieces, walls)]
         products = 2 * size * (size if self._is_dense else 2 * self._rank + 1)
-        self.work_beside_model = products // 2 + 8 * size + 4 * len(pieces)  # a chain's, in a step
+        self.work_beside_model = products // 2 + 8 * size + 4 * len(pieces)  # per chain and step
 
     @classmethod
     def for_hamiltonian(cls, hamiltonian: Hamiltonian) -> "CompiledHMC | None":

@@ -35,14 +35,14 @@ class State(NamedTuple):
 
 
 class Hamiltonian:
-    """Immutable.
+    """A potential with rounded kinks, under one mass matrix. Immutable.
 
     Args:
         x: the chains, at whose mean a sub-sampling term anchors its control variate.
         step_size: in whitened units. It sets how widely kinks are rounded.
         rows: if given, a sub-sampling term keeps to one subset of so many rows.
         is_reversible: False lets a user's constraint mirror a move that HMC would have to reject.
-        mean_force: `[elements, 1]`: what presses the chains against walls. See `reflection`.
+        mean_force: `[elements, 1]`: the mean force at active constraints. The drift integrates it.
     """
 
     def __init__(

@@ -41,7 +41,7 @@ class TargetWarmup(Warmup):
         self.masses = MassMatrixAdapter(start.curvature, start.x)
         self._curvature, self._rays = start.curvature, RayTest(chains.potential, start)
         if start.has_arrived:
-            self._weigh(flat_direction(start.curvature, chains.potential, start.x))
+            self._record_impropriety(flat_direction(start.curvature, chains.potential, start.x))
         return start
 
     def reparameterise(self, run: Run) -> bool:
@@ -64,7 +64,8 @@ class TargetWarmup(Warmup):
         chains.place(layout.join(moved)[:, -chains.num_chains :].contiguous())
         return True
 
-    def _weigh(self, evidence: Improper | None) -> None:
+    def _record_impropriety(self, evidence: Improper | None) -> None:
+        """Record the posterior as improper, unless those elements have a proper prior."""
         if evidence is None:
             return
         if has_proper_prior(self.chains.potential, self.chains.x)[evidence.elements].all():
@@ -73,10 +74,12 @@ class TargetWarmup(Warmup):
             self._improper = evidence
 
     def is_hopeless(self) -> bool:
-        if self.masses.curvature is not self._curvature:  # it has turned dense, and sees more
-            self._weigh(flat_direction(self.masses.curvature, self.chains.potential, self.chains.x))
+        if self.masses.curvature is not self._curvature:  # a dense estimate has replaced it
+            self._record_impropriety(
+                flat_direction(self.masses.curvature, self.chains.potential, self.chains.x)
+            )
         if self._improper is None:
-            self._weigh(self._rays.open_ray(self.chains.x, self.masses.mass_matrix))
+            self._record_impropriety(self._rays.open_ray(self.chains.x, self.masses.mass_matrix))
         return self._improper is not None
 
     def problems(self, estimates: SiteEstimates, shortfall: Shortfall) -> list[str]:
